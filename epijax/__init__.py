@@ -1,0 +1,31 @@
+"""Fit epidemic models to data with JAX. Importing epijax turns on float64."""
+
+import importlib
+from typing import Any
+
+from epijax import _runtime
+
+__version__ = "0.1.0"
+
+_runtime.configure()
+
+# The public API. Each name is imported on first use, since JAX and pandas take seconds to load.
+_PUBLIC = {
+    "EpijaxError": "errors",
+    "FitError": "errors",
+    "Data": "data",
+    "read": "data",
+}
+__all__ = list(_PUBLIC)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _PUBLIC:
+        raise AttributeError(f"module 'epijax' has no attribute {name!r}")
+    module = importlib.import_module(f"epijax.{_PUBLIC[name]}")
+    globals()[name] = module if _PUBLIC[name] == name else getattr(module, name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
