@@ -1,0 +1,48 @@
+"""Print the data of a problem file as epijax understands them.
+
+The output is CSV with the columns region, series, time, date and value. Notes go to standard error.
+Only the [data] table is needed.
+"""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import Any
+
+from epijax.errors import EpijaxError, suggest
+
+_TOP_LEVEL = ("model", "observe", "data", "parameters", "fit")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("problem", type=Path, metavar="PROBLEM.toml", help="a problem file")
+    parser.add_argument("--repairs", action="store_true", help="list each value that was changed instead")
+
+
+def run(args: argparse.Namespace) -> int:
+    from epijax.data import load_toml, read_section, write_csv
+
+    problem = load_toml(args.problem)
+    for key in problem:
+        if key not in _TOP_LEVEL:
+            raise EpijaxError(f"{args.problem.name}: unknown key {key!r}. {suggest(key, _TOP_LEVEL)}")
+    if "data" not in problem:
+        raise EpijaxError(f'{args.problem.name} needs a [data] table with at least file = "cases.csv".')
+    data = read_section(problem["data"], args.problem.parent, observed=_observed(problem.get("observe", [])))
+    for note in data.notes:
+        print(f"note: {note}", file=sys.stderr)
+    write_csv(data.repairs if args.repairs else data.to_frame(), sys.stdout)
+    return 0
+
+
+def _observed(observe: Any) -> list[str]:
+    """The series on the left of each `~`."""
+    entries = observe if isinstance(observe, list) else [observe]
+    lines = [line.strip() for entry in entries for line in str(entry).splitlines()]
+    names = []
+    for line in (line for line in lines if line and not line.startswith("#")):
+        name, found, _ = line[1:].partition(line[0]) if line[0] in "`'\"" else line.partition("~")
+        if not (found and name.strip() and "~" in line):
+            raise EpijaxError(f"Cannot read {line!r} under `observe`. Write it as 'cases ~ poisson(new(infection))'.")
+        names.append(name.strip())
+    return names

@@ -1,0 +1,232 @@
+"""`Data`: tidy series by region, with a record of how they were read."""
+
+import dataclasses
+import functools
+import html
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epijax.data import times as clock
+from epijax.data.options import DAYS_IN
+from epijax.data.table import as_text, fold, plural
+from epijax.errors import EpijaxError, suggest
+
+REPAIR_COLUMNS = ("region", "series", "time", "row", "change", "before", "after")
+
+
+@dataclasses.dataclass(frozen=True)
+class Deferred:
+    """What `read` found out about columns that nobody has asked for yet."""
+
+    errors: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    """Why each of these series could not be read."""
+    topics: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    """The series that each of these notes is about."""
+    constants: pd.DataFrame | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Data:
+    """Observations as epijax understood them. `read` makes one.
+
+    Attributes:
+        table: One row a value, sorted by region, series and time. A value covers the interval from `start` to
+            `time`, is NaN if missing or masked, and came from `row` of the file.
+        constants: Values per region, such as a population.
+        origin: The date at which t = 0, or None if times are plain numbers.
+        unit: The unit of time: day, week or year.
+        period: The usual spacing of the rows, in that unit.
+        cumulative: The series that were running totals and are now counts per interval.
+        notes: One line for each kind of repair or doubt.
+        repairs: Each value that was changed, before and after.
+        source: The options that read the data.
+    """
+
+    table: pd.DataFrame
+    constants: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
+    origin: pd.Timestamp | None = None
+    unit: str = "day"
+    period: float = 1.0
+    cumulative: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    repairs: pd.DataFrame = dataclasses.field(default_factory=lambda: pd.DataFrame(columns=list(REPAIR_COLUMNS)))
+    source: dict[str, Any] = dataclasses.field(default_factory=dict)
+    _deferred: Deferred = Deferred()
+
+    @functools.cached_property
+    def _spans(self) -> dict[str, range]:
+        return _runs(self.table["region"])
+
+    @functools.cached_property
+    def _repair_spans(self) -> dict[str, range]:
+        return _runs(self.repairs["region"])
+
+    @functools.cached_property
+    def regions(self) -> tuple[str, ...]:
+        return tuple(self._spans)
+
+    @functools.cached_property
+    def series(self) -> tuple[str, ...]:
+        return tuple(sorted(self.table["series"].unique()))
+
+    def select(self, series: str | Iterable[str] | None = None, regions: str | Iterable[str] | None = None) -> "Data":
+        """The data for some series, some regions, or both."""
+        data = self if regions is None else self._of_regions(_listed(regions, "region"))
+        return data if series is None else data._of_series(_listed(series, "series"))
+
+    def _of_regions(self, names: list[str]) -> "Data":
+        for name in names:
+            if name not in self._spans:
+                raise EpijaxError(f"The data have no region {name!r}. {suggest(name, self.regions)}")
+        names = sorted(names, key=lambda name: self._spans[name].start)
+        return dataclasses.replace(
+            self,
+            table=_take(self.table, [self._spans[name] for name in names]),
+            repairs=_take(self.repairs, [self._repair_spans.get(name, range(0)) for name in names]),
+            constants=self.constants.reindex(pd.Index(names, name="region")),
+        )
+
+    def _of_series(self, names: list[str]) -> "Data":
+        asked = {self._series_named(name): name for name in names}
+        if list(asked) == names and set(names) == set(self.series):
+            return self
+        topics = self._deferred.topics
+        data = dataclasses.replace(
+            self,
+            table=_only(self.table, asked),
+            repairs=_only(self.repairs, asked),
+            cumulative=tuple(asked[name] for name in self.cumulative if name in asked),
+            notes=tuple(note for note in self.notes if note not in topics or topics[note] in asked),
+            _deferred=Deferred(
+                {}, {note: asked[of] for note, of in topics.items() if of in asked}, self._deferred.constants
+            ),
+        )
+        return skip_small_regions(data)
+
+    def _series_named(self, name: str) -> str:
+        known = [*self.series, *self._deferred.errors]
+        found = [name] if name in known else [other for other in known if fold(other) == fold(name)]
+        if len(found) != 1:
+            raise EpijaxError(f"The data have no series {name!r}. {suggest(name, known)}")
+        if found[0] in self._deferred.errors:
+            raise EpijaxError(self._deferred.errors[found[0]])
+        return found[0]
+
+    def constant(self, name: str) -> pd.Series:
+        """One value for each region, NaN where it is unknown."""
+        frames = [frame for frame in (self.constants, self._deferred.constants) if frame is not None]
+        for same in (str, fold):
+            for frame in frames:
+                if found := [column for column in frame.columns if same(column) == same(name)]:
+                    return frame[found[0]].reindex(pd.Index(self.regions, name="region")).rename(name)
+        if name in self.series and name not in self.cumulative:
+            values = self.table[self.table["series"] == name].groupby("region")["value"]
+            if (values.nunique() <= 1).all():
+                return values.first().reindex(pd.Index(self.regions, name="region")).rename(name)
+        raise EpijaxError(
+            f"The data have no column {name!r} with one value for each region. "
+            f"{suggest(name, [column for frame in frames for column in frame.columns])} "
+            "A second table can supply it through `join`."
+        )
+
+    def dates(self, times: Any) -> pd.DatetimeIndex:
+        """The dates of times, to the second; NaT if there is no origin."""
+        days = np.atleast_1d(np.asarray(times, float)) * DAYS_IN.get(self.unit, np.nan)
+        return clock.to_timestamps(days + (np.nan if self.origin is None else clock.to_days(self.origin, "origin")))
+
+    def time_of(self, when: Any) -> float:
+        """The time of a date. A number is a time already."""
+        if isinstance(when, numbers.Real) or (isinstance(when, str) and _is_time(when)):
+            return float(when)
+        if self.origin is None:
+            raise EpijaxError(
+                f"{as_text(when)!r} is not a number, and the data have no dates. Give a time, or set `origin`."
+            )
+        days = clock.to_days(when, "date", date_format=self.source.get("date_format"), weeks=self.source.get("weeks"))
+        return (days - clock.to_days(self.origin, "origin")) / DAYS_IN[self.unit]
+
+    def to_frame(self) -> pd.DataFrame:
+        """The columns region, series, time, date and value."""
+        frame = self.table[["region", "series", "time", "value"]].copy()
+        frame.insert(3, "date", self.dates(frame["time"]))
+        return frame
+
+    def __repr__(self) -> str:
+        if self.table.empty:
+            return "Data: no values"
+        ends = [self.table["time"].min(), self.table["time"].max()]
+        dates = "" if self.origin is None else " ({} to {}, in {}s)".format(*map(as_text, self.dates(ends)), self.unit)
+        known = int(self.table["value"].count())
+        lines = [
+            f"Data: {plural(known, 'value')}, {len(self.table) - known:,} missing",
+            f"  series:    {_some(name + ' (differenced)' * (name in self.cumulative) for name in self.series)}",
+            f"  regions:   {_some(self.regions)}",
+            f"  time:      {ends[0]:g} to {ends[1]:g} by {self.period:g}{dates}",
+            *([f"  constants: {_some(self.constants.columns)}"] if len(self.constants.columns) else []),
+            *(f"  note: {note}" for note in self.notes),
+        ]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+
+def skip_small_regions(data: Data) -> Data:
+    """Apply `min_total`: a region stays if any of its series adds up to that much."""
+    least = data.source.get("min_total")
+    if least is None:
+        return data
+    totals = data.table.groupby(["region", "series"], sort=False)["value"].sum().groupby(level=0, sort=False).max()
+    kept = list(totals.index[totals >= least])
+    if not kept:
+        raise EpijaxError(f"No region reaches min_total = {least:g}: the largest total is {totals.max():.10g}.")
+    if len(kept) == len(totals):
+        return data
+    note = f"Skipped {len(totals) - len(kept):,} of {len(totals):,} regions, whose total is below {least:g}."
+    return dataclasses.replace(data._of_regions(kept), notes=(*data.notes, note))
+
+
+def _is_time(text: str) -> bool:
+    try:
+        return abs(float(text)) < 1e7  # 20200301 is a date.
+    except ValueError:
+        return False
+
+
+def _listed(names: Any, what: str) -> list[str]:
+    many = isinstance(names, Iterable) and not isinstance(names, str)
+    listed = list(dict.fromkeys(map(str, names if many else [names])))
+    if not listed:
+        raise EpijaxError(f"Select at least one {what}.")
+    return listed
+
+
+def _some(names: Iterable[str]) -> str:
+    names = list(names)
+    return ", ".join(names[:6]) + (f", ... ({len(names):,} in all)" if len(names) > 6 else "")
+
+
+def _runs(column: pd.Series) -> dict[str, range]:
+    codes, names = pd.factorize(column)
+    ends = np.cumsum(np.bincount(codes)).tolist()
+    return dict(zip(names.tolist(), map(range, [0, *ends], ends), strict=False))
+
+
+def _take(frame: pd.DataFrame, spans: list[range]) -> pd.DataFrame:
+    positions = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+    return frame.take(positions).reset_index(drop=True)
+
+
+def _only(frame: pd.DataFrame, names: dict[str, str]) -> pd.DataFrame:
+    """The rows of some series, each under the spelling by which it was asked for."""
+    frame = frame[frame["series"].isin(list(names))]
+    if any(old != new for old, new in names.items()):
+        frame = frame.assign(series=frame["series"].map(names)).sort_values(["region", "series"], kind="stable")
+    return frame.reset_index(drop=True)

@@ -1,0 +1,157 @@
+"""The options of `read`, checked and in one form."""
+
+import dataclasses
+import datetime
+import numbers
+import os
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from epijax.data.table import as_text
+from epijax.errors import EpijaxError, suggest
+
+DAYS_IN = {"day": 1.0, "week": 7.0, "year": 365.25}
+_CHOICES = {
+    "weeks": ("iso", "mmwr"),
+    "unit": tuple(DAYS_IN),
+    "falls": ("mask", "redistribute", "error"),
+    "negatives": ("keep", "mask", "error"),
+    "period": ("day", "week"),
+    "decimal": (".", ","),
+}
+_JOIN_KEYS = ("file", "on", "columns", "where", "sum", "sheet", "encoding", "decimal")
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    sheet: str | int | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    time: tuple[str, ...] = ()
+    date_format: str | None = None
+    weeks: str | None = None
+    origin: Any = None
+    unit: str = "day"
+    region: tuple[str, ...] = ()
+    series: tuple[str, ...] = ()
+    rename: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    columns: tuple[str, ...] = ()
+    cumulative: tuple[str, ...] = ()
+    falls: str = "mask"
+    negatives: str = "keep"
+    from_: Any = None
+    until: Any = None
+    where: Mapping[str, tuple[Any, ...]] = dataclasses.field(default_factory=dict)
+    missing: tuple[str, ...] = ()
+    min_total: float | None = None
+    line_list: bool = False
+    period: str | None = None
+    join: Mapping[str, Any] | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        """The options that are set, under their names in a problem file."""
+        return {key.rstrip("_"): _plain(value) for key, value in vars(self).items() if value not in (None, (), {})}
+
+
+KEYS = tuple(field.name for field in dataclasses.fields(Options))
+
+
+def check_keys(given: Iterable[str], known: Collection[str], what: str) -> None:
+    for key in given:
+        if key not in known:
+            raise EpijaxError(f"Unknown {what} {key!r}. {suggest(key, known, most=30)}")
+
+
+def checked(given: Mapping[str, Any]) -> Options:
+    check_keys(given, KEYS, "option")
+    options = Options(**{key: _check(key, value) for key, value in given.items() if value is not None})
+    if len(options.time) > 3:
+        raise EpijaxError("`time` takes one column, or year and week, or year, month and day.")
+    if options.line_list and options.cumulative:
+        raise EpijaxError("A line list has one row a case and no running totals. Remove `cumulative`.")
+    return options
+
+
+def _check(key: str, value: Any) -> Any:
+    if key in _CHOICES:
+        if not isinstance(value, str) or value.lower() not in _CHOICES[key]:
+            raise EpijaxError(f"`{key}` cannot be {value!r}. Choose from: {', '.join(map(repr, _CHOICES[key]))}.")
+        return value.lower()
+    if key in ("time", "region", "series", "columns", "cumulative"):
+        return names(key, value)
+    if key == "missing":
+        return tuple(as_text(mark) for mark in _several(key, value))
+    if key in ("rename", "where", "join"):
+        return {"rename": _rename, "where": _where, "join": _join}[key](value)
+    kinds, description = {
+        "sheet": (str | int, "the name or number of a sheet"),
+        "encoding": (str, "a name such as 'cp1252'"),
+        "date_format": (str, "text such as '%d/%m/%Y'"),
+        "min_total": (numbers.Real, "a number"),
+        "line_list": (bool, "true or false"),
+        "sum": (bool, "true or false"),
+    }.get(key, (str | numbers.Real | datetime.date | np.datetime64, "a date or a number"))
+    if not isinstance(value, kinds) or isinstance(value, bool) != (kinds is bool) or value != value:  # type: ignore[arg-type]
+        raise EpijaxError(f"`{key.rstrip('_')}` must be {description}, not {value!r}.")
+    return value
+
+
+def _several(key: str, value: Any) -> tuple[Any, ...]:
+    many = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
+    values = tuple(value) if many else (value,)
+    if not all(isinstance(each, str | numbers.Real | datetime.date | np.generic) for each in values):
+        raise EpijaxError(f"`{key}` must be a value or a list of values, not {value!r}.")
+    return values
+
+
+def names(key: str, value: Any) -> tuple[str, ...]:
+    values = _several(key, value)
+    if not all(
+        isinstance(each, str | numbers.Integral) and not isinstance(each, bool) and each != "" for each in values
+    ):
+        raise EpijaxError(
+            f"`{key}` must be a column's name or a list of names, as in {key} = ['cases'], not {value!r}."
+        )
+    return tuple(dict.fromkeys(map(str, values)))
+
+
+def _rename(value: Any) -> dict[str, str]:
+    if isinstance(value, list | tuple):
+        value = {f"column{i}": name for i, name in enumerate(value, 1)}
+    if not isinstance(value, Mapping) or not all(isinstance(name, str) and name for name in value.values()):
+        raise EpijaxError(f"`rename` must map columns to new names, as in {{ 'New cases' = 'cases' }}, not {value!r}.")
+    return {str(old): new for old, new in value.items()}
+
+
+def _where(value: Any) -> dict[str, tuple[Any, ...]]:
+    if not isinstance(value, Mapping):
+        raise EpijaxError(f"`where` must map columns to the values to keep, as in {{ age = 'all' }}, not {value!r}.")
+    return {str(column): _several("where", kept) for column, kept in value.items()}
+
+
+def _join(value: Any) -> dict[str, Any]:
+    if not isinstance(value, Mapping) or value.get("file") is None:
+        raise EpijaxError("`join` must be a table with the keys `file`, `on` and `columns`.")
+    check_keys(value, _JOIN_KEYS, "key in `join`:")
+    join = {key: _check(key, each) for key, each in value.items() if key not in ("file", "on") and each is not None}
+    on = value.get("on", ())
+    pairs = (
+        zip(names("on", list(on)), names("on", list(on.values())), strict=False) if isinstance(on, Mapping) else None
+    )
+    return {**join, "file": value["file"], "on": dict(pairs) if pairs else {name: name for name in names("on", on)}}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: describe_source(each) if key == "file" else _plain(each) for key, each in value.items()}
+    if isinstance(value, tuple | list):
+        return [_plain(each) for each in value]
+    if isinstance(value, datetime.date | np.datetime64):
+        return as_text(value)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def describe_source(source: Any) -> str | None:
+    return os.fspath(source) if isinstance(source, str | os.PathLike) else None
