@@ -1,0 +1,1 @@
+"""Timings and long studies. None of this is installed with the package."""

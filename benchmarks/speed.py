@@ -1,0 +1,133 @@
+"""Time epijax beside its peers and print the results as Markdown. Needs Linux and the `bench` extra.
+
+AMICI also needs a C++ compiler and BLAS (Debian: g++ swig libopenblas-dev). Its first run builds each model,
+which takes minutes; the builds are kept in epijax-benchmarks under the user's cache folder.
+"""
+
+import argparse
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+from benchmarks import commands, report, workloads
+from benchmarks.measure import NotRun, run_contender
+from benchmarks.report import Results, Table
+from benchmarks.workloads import Workload
+
+SINGLES = {"school": workloads.school, "hiv": workloads.hiv, "sir": workloads.sir, "groups": workloads.groups}
+PARTS = ("counties", *SINGLES, "scaling", "commands")
+
+
+class Contender(NamedTuple):
+    tool: str
+    label: str
+    entry: str
+    parts: tuple[str, ...] = ("counties", *SINGLES)
+    cores: int = 1
+
+
+EPIJAX = Contender("epijax", report.DEFAULT, "with_epijax.default")
+CONTENDERS = (
+    EPIJAX,
+    Contender("epijax", report.EVERY_START, "with_epijax.every_start", ("counties",)),
+    Contender("epijax", report.TWO_CORES, "with_epijax.every_start", ("counties",), cores=2),
+    Contender("numba", report.NUMBA, "with_numba.run"),
+    Contender("diffrax", report.DIFFRAX, "with_diffrax.run"),
+    Contender("amici", report.AMICI, "with_amici.run"),
+    Contender("lmfit", "lmfit + odeint", "with_lmfit.run"),
+    Contender("scipy", "SciPy least_squares + odeint", "with_scipy.trust_region"),
+    Contender("scipy", "SciPy Nelder-Mead + solve_ivp", "with_scipy.nelder_mead"),
+    Contender("textbook", report.TEXTBOOK, "with_scipy.textbook", ("sir",)),
+)
+TOOLS = tuple(dict.fromkeys(contender.tool for contender in CONTENDERS))
+
+
+def main() -> None:
+    options = parse_options()
+    parts, tools = ([name for name in names if name in options.only] or names for names in (PARTS, TOOLS))
+    results, counties = Results(), None
+    if {"counties", "commands"} & set(parts):
+        counties = workloads.counties(options.counties) if options.counties else workloads.simulated_counties()
+        if options.yardstick:
+            with noting_failure("the yardstick", results):
+                results.yardstick = commands.yardstick_rate(options.yardstick)
+    for part in parts:
+        if part == "counties" or part in SINGLES:
+            workload = counties.first(64 if options.quick else 512) if part == "counties" else SINGLES[part]()
+            chosen = [contender for contender in CONTENDERS if contender.tool in tools and part in contender.parts]
+            results.tables[part] = time_table(workload, chosen, options)
+        elif part == "scaling" and "epijax" in tools:
+            results.tables |= time_scaling(options)
+        elif "epijax" in tools:
+            time_commands(counties, results, options)
+    print(report.markdown(results, options.device))
+
+
+def parse_options() -> argparse.Namespace:
+    def file(text: str) -> Path:
+        if not Path(text).is_file():
+            raise argparse.ArgumentTypeError(f"no file at {text}")
+        return Path(text).resolve()
+
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
+    add = parser.add_argument
+    add("--counties", type=file, metavar="TOML", help="the counties' problem file (default: simulated counties)")
+    names = f"tools ({', '.join(TOOLS)}) and parts ({', '.join(PARTS)}), such as: epijax numba counties"
+    add("--only", nargs="+", default=[], choices=TOOLS + PARTS, metavar="NAME", help=names)
+    add("--device", choices=["cpu", "gpu"], default="cpu", help="for epijax and diffrax")
+    add("--quick", action="store_true", help="small samples, to see that everything runs")
+    add("--yardstick", type=file, metavar="SCRIPT", help="prints starts a second last; replaces numba in the targets")
+    return parser.parse_args()
+
+
+def time_table(workload: Workload, contenders: list[Contender], options: argparse.Namespace) -> Table:
+    table = Table(workload)
+    seconds = 1 if options.quick else 4 if len(workload.regions) > 1 else 2
+    for _, label, entry, _, cores in contenders:
+        print(f"{workload.title}: {label}", file=sys.stderr)
+        try:
+            table.rows[label] = run_contender(entry, workload, seconds=seconds, device=options.device, cores=cores)
+        except NotRun as reason:
+            table.rows[label] = str(reason)
+    return table
+
+
+def time_scaling(options: argparse.Namespace) -> dict[str, Table]:
+    few = 16 if options.quick else 100
+    many = workloads.simulated_counties(10 * few)
+    sizes = {"few regions": many.first(few), "many regions": many, "many days": workloads.simulated_counties(few, 1200)}
+    return {
+        name: time_table(
+            replace(size, title=f"Scaling: {len(size.regions):,} simulated counties, {len(size.times) - 1:,} days"),
+            [EPIJAX],
+            options,
+        )
+        for name, size in sizes.items()
+    }
+
+
+def time_commands(counties: Workload, results: Results, options: argparse.Namespace) -> None:
+    with noting_failure("`epijax --help`", results):
+        results.help_imports_jax = commands.help_imports_jax(options.device)
+    with noting_failure("`epijax fit`, boarding school", results):
+        results.school_command = commands.fit_school(options.device, repeats=1 if options.quick else 2)
+    with noting_failure("`epijax fit`, counties", results):
+        seconds, logliks = commands.fit_counties(counties, options.counties, options.device)
+        table, count = results.tables.get("counties", Table(counties)), len(counties.regions)
+        results.counties_command = seconds, count, table.share(logliks, count)
+
+
+@contextmanager
+def noting_failure(label: str, results: Results) -> Iterator[None]:
+    print(label, file=sys.stderr)
+    try:
+        yield
+    except NotRun as reason:
+        results.failures.append(f"{label}: not run: {reason}")
+
+
+if __name__ == "__main__":
+    main()
