@@ -34,7 +34,9 @@ def spare(panel: Panel, options: Options) -> dict[str, np.ndarray]:
     if panel.row_region is None:
         return found
     at_most = len(set(panel.row_region[:2000].tolist())) + 1
-    for i in sorted(set(range(len(panel.table.header))) - set(panel.time_columns)):
+    for i in sorted(
+        set(range(len(panel.table.header))) - {*panel.time_columns, *map(panel.table.find, options.region)}
+    ):
         head = panel.table.columns[i][:2000]
         if len(distinct(head)[1]) <= at_most and holds_numbers(head[:20]):
             with contextlib.suppress(EpijaxError):

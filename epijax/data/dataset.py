@@ -183,7 +183,9 @@ def skip_small_regions(data: Data) -> Data:
     least = data.source.get("min_total")
     if least is None:
         return data
-    totals = data.table.groupby(["region", "series"], sort=False)["value"].sum().groupby(level=0, sort=False).max()
+    values, firsts = np.nan_to_num(data.table["value"].to_numpy()), [span.start for span in data._spans.values()]
+    sums = [np.add.reduceat(values * (data.table["series"] == name).to_numpy(), firsts) for name in data.series]
+    totals = pd.Series(np.max(sums, axis=0), data.regions)
     kept = list(totals.index[totals >= least])
     if not kept:
         raise EpijaxError(f"No region reaches min_total = {least:g}: the largest total is {totals.max():.10g}.")

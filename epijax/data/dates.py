@@ -124,6 +124,14 @@ def to_dates(
     return first
 
 
+def sole_format(written: Sequence[str]) -> str | None:
+    """The format of dates such as 01/02/2020, if they share one and it is the only one that fits them all."""
+    found = {text: options for text in written if (options := readings(text))}
+    orders = [order for order in ("dmy", "mdy") if found and all(order in options for options in found.values())]
+    formats = {_format_of(text, order) for text in found for order in orders}
+    return formats.pop() if len(formats) == 1 and not all("ymd" in options for options in found.values()) else None
+
+
 def _span(dates: list[dt.datetime]) -> int:
     days = [date.toordinal() for date in dates]
     return max(days) - min(days)

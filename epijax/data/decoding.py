@@ -13,7 +13,7 @@ from pathlib import Path
 from epijax.data import limits
 from epijax.errors import EpijaxError, suggest
 
-_PACKED = {b"\x1f\x8b": gzip.open, b"BZh91AY&SY": bz2.open, b"\xfd7zXZ\x00": lzma.open}
+_PACKED = {b"\x1f\x8b": gzip.open, b"BZh[1-9]1AY&SY": bz2.open, b"\xfd7zXZ\x00": lzma.open}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -62,7 +62,7 @@ def _read_limited(stream: io.BufferedIOBase, name: str) -> bytes:
 
 def _unpack(raw: bytes, name: str) -> bytes:
     for magic, opener in _PACKED.items():
-        if raw.startswith(magic):
+        if re.match(magic, raw):
             with opener(io.BytesIO(raw)) as stream:  # type: ignore[operator]
                 raw = _read_limited(stream, name)
             break

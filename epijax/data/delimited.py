@@ -8,9 +8,8 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
-from epijax.data import limits
+from epijax.data import dates, limits
 from epijax.data.grid import SAMPLE_ROWS, Grid
 from epijax.errors import EpijaxError
 
@@ -18,25 +17,36 @@ _SEPARATORS = "\t;|,"  # On a tie the earlier wins, since commas also occur insi
 _CHUNK_CELLS = 200_000
 
 
+class _Stripped(dict[str, str]):
+    """Cells without their outer spaces. Equal cells share one string, which keeps large files small in memory."""
+
+    def __missing__(self, cell: str) -> str:
+        self[cell] = stripped = cell.strip()
+        return stripped
+
+
 def split(text: str, name: str) -> Grid:
     _check_is_table(text, name)
     declared = re.match(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', text)
     text = (text[declared.end() :] if declared else text).rstrip("\x1a")
-    separator = declared[1] if declared else _separator(text[:1_000_000])
+    separator = declared[1] if declared else _separator(text[:50_000])
+    limits.check_cells(text.count("\n") + text.count(separator) * (separator != " "), name)
     blocks, lengths, width, height = [], [], 1, 0
     for chunk in _chunks(_records(text, separator), name):
         lengths.append(np.fromiter(map(len, chunk), np.int32, len(chunk)))
         width, height = max(width, int(lengths[-1].max())), height + len(chunk)
         limits.check_cells(width * height, name)
-        # Equal cells share one string, which keeps large files small in memory.
-        codes, uniques = pd.factorize(np.fromiter(itertools.chain.from_iterable(chunk), object, lengths[-1].sum()))
-        blocks.append(np.fromiter(map(str.strip, uniques), object, len(uniques))[codes])
-    sizes = np.concatenate(lengths)
-    cells = np.concatenate(blocks)
-    if len(cells) != width * height:
-        flat, cells = cells, np.full((height, width), "", dtype=object)
-        cells[np.arange(width) < sizes[:, None]] = flat
-    return Grid(name, cells.reshape(height, width), sizes, separator)
+        cells = map(_Stripped().__getitem__, itertools.chain.from_iterable(chunk))
+        blocks.append(np.fromiter(cells, object, lengths[-1].sum()))
+    return Grid(name, _pad(np.concatenate(blocks), np.concatenate(lengths), width), np.concatenate(lengths), separator)
+
+
+def _pad(flat: np.ndarray, lengths: np.ndarray, width: int) -> np.ndarray:
+    if len(flat) == width * len(lengths):
+        return flat.reshape(-1, width)
+    cells = np.full((len(lengths), width), "", dtype=object)
+    cells[np.arange(width) < lengths[:, None]] = flat
+    return cells
 
 
 def _check_is_table(text: str, name: str) -> None:
@@ -59,15 +69,13 @@ def _check_is_table(text: str, name: str) -> None:
 def _records(text: str, separator: str, *, strict: bool = True) -> Iterator[list[str]]:
     if separator == " ":
         lines = (line.strip().replace("\t", " ") for line in io.StringIO(text, newline=""))
-        return csv.reader(lines, delimiter=" ", skipinitialspace=True, quoting=_quoting(text))
+        paired = '"' not in text or all(line.count('"') % 2 == 0 for line in text.splitlines())
+        return csv.reader(
+            lines, delimiter=" ", skipinitialspace=True, quoting=csv.QUOTE_MINIMAL if paired else csv.QUOTE_NONE
+        )
     if '" ' in text:  # Spaces after a closing quote are harmless, but a strict reader refuses them.
         text = re.sub(rf'(?<!")" +(?=[{re.escape(separator)}\r\n]|\Z)', '"', text)
     return csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=strict)
-
-
-def _quoting(text: str) -> "csv._QuotingType":
-    paired = all(line.count('"') % 2 == 0 for line in text.splitlines()) if '"' in text else True
-    return csv.QUOTE_MINIMAL if paired else csv.QUOTE_NONE
 
 
 def _chunks(records: Iterator[list[str]], name: str) -> Iterator[list[list[str]]]:
@@ -100,8 +108,8 @@ def _separator(sample: str) -> str:
         scores[separator] = max((rows for width, rows in widths.items() if width > 1), default=0)
     best = max(scores, key=scores.__getitem__, default=",")
     # Columns of numbers between spaces, perhaps under a preamble whose prose has commas.
-    aligned = len(re.findall(r"^ *\S*\d(?: +[-+.\d][^\s,;|]*)+ *\r?$", sample, re.MULTILINE))
+    aligned = len(re.findall(r"^ *[^\s,;|]+(?: +[-+.\d][^\s,;|]*)+ *\r?$", sample, re.MULTILINE))
     if scores.get(best, 0) > aligned:
         return best
     last = sample.strip().rpartition("\n")[2]
-    return " " if aligned or (" " in last and not re.search(r"\d:\d|[A-Za-z]{3},? \d+, \d", last)) else best
+    return " " if (aligned or " " in last) and not dates.readings(last) else best

@@ -6,6 +6,7 @@ from collections.abc import Collection
 
 import numpy as np
 
+from epijax.data import dates
 from epijax.data.table import POSITION, Table, as_text, fold, plural, quote
 from epijax.errors import EpijaxError
 
@@ -27,7 +28,10 @@ def to_table(grid: Grid, wanted: Collection[str], notes: list[str]) -> Table:
     used = _not_blank(grid.cells)
     if not len(used):
         raise EpijaxError(f"{grid.name} is empty.")
-    sample = [[as_text(cell) for cell in grid.cells[row]] for row in used[:SAMPLE_ROWS]]
+    sample = [
+        [as_text(cell) for cell in grid.cells[row]]
+        for row in used[: max(20, min(SAMPLE_ROWS, 5000 // grid.cells.shape[1]))]
+    ]
     top = _aligned_header(sample) if grid.separator == " " else _header_row(sample, wanted)
     header = sample[top]
     if grid.separator == " " and (header[0] == "#" or header[0].endswith(":")):
@@ -57,17 +61,23 @@ def _filled(row: list[str]) -> int:
 
 
 def _header_row(sample: list[list[str]], wanted: Collection[str]) -> int:
-    filled = [_filled(row) for row in sample]
+    """The row with most of the wanted names, or else the one from which the table has its full width."""
+    filled = [_filled(row) + (row[0] == "" and _filled(row) > 1) for row in sample]  # The corner may be blank.
     usual = sorted(filled)[len(filled) * 3 // 4]
     full = [i for i, count in enumerate(filled) if count >= min(usual, max(2, 0.7 * usual))]
-    # The header is the first full row with figures in it (a wide table) or the last without, before the data.
-    first_figures = next((i for i in full if _figures(sample[i]) >= max(1, filled[i] // 8)), full[0])
+
+    def has_figures(i: int) -> bool:
+        return _figures(sample[i]) >= max(1, filled[i] // 8)
+
+    runs = (i for i, after in zip(full, [*full[1:], full[-1]], strict=True) if has_figures(i) and has_figures(after))
+    figures_begin = next(runs, full[0])
     names = {fold(name) for name in wanted if not POSITION.fullmatch(name)}
-    hits = [sum(fold(cell) in names for cell in row[:50] if cell) for row in sample[: first_figures + 12]]
-    if max(hits):
-        return max(range(len(hits)), key=lambda i: (hits[i], min(filled[i], 2), -i))
-    above = [i for i in full if i < first_figures]
-    return max(above, key=lambda i: (filled[i], i)) if above else first_figures
+    near = [i for i in range(min(len(sample), figures_begin + 12)) if 2 * filled[i] >= usual]
+    hits = {i: len(names & {fold(cell) for cell in sample[i][:50] if cell}) for i in near}
+    if any(hits.values()):
+        return max(near, key=lambda i: (hits[i], i in full, not has_figures(i), -i))
+    above = [i for i in full if i < figures_begin]
+    return max(above, key=lambda i: (filled[i], i)) if above else figures_begin  # In a wide table, the dates.
 
 
 def _aligned_header(sample: list[list[str]]) -> int:
@@ -93,7 +103,7 @@ def _figures(row: list[str]) -> int:
 def _is_data(row: list[str], wanted: Collection[str]) -> bool:
     if all(POSITION.fullmatch(name) for name in wanted) and wanted:
         return _figures(row) > 0
-    return bool(row[0]) and _figures(row) == _filled(row)
+    return bool(row[0]) and _figures(row) == _filled(row) and not (len(row) > 1 and all(map(dates.readings, row)))
 
 
 def _check_widths(

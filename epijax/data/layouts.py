@@ -10,7 +10,7 @@ import numpy as np
 from epijax.data import dates, limits, rows, times
 from epijax.data.numbers import holds_numbers, is_number, tidy
 from epijax.data.options import Options
-from epijax.data.table import Table, fold, plural
+from epijax.data.table import Table, fold, plural, texts
 from epijax.errors import EpijaxError
 
 TIME_NAMES = ("time", "t", "date", "day", "week", "year")
@@ -38,14 +38,17 @@ class Panel:
 
 
 def arrange(table: Table, options: Options, notes: list[str]) -> Panel:
-    table = rows.keep_where(table, options.where)
+    whole, table = table, rows.keep_where(table, options.where)
     if options.time:
-        return _long(table, [table.index(name, "time") for name in options.time], options, notes)
-    if not options.line_list and (across := _times_across(table, options)):
+        time = [table.index(name, "time") for name in options.time]
+    elif not options.line_list and (across := _times_across(table, options)):
         return _wide(table, across, options, notes)
-    time = _obvious_time(table, options)
-    notes.append(f"Time is taken from column {table.header[time]!r}.")
-    return _long(table, [time], options, notes)
+    else:
+        time = [_obvious_time(table, options)]
+        notes.append(f"Time is taken from column {table.header[time[0]]!r}.")
+    if table is not whole and len(time) == 1 and not options.date_format and whole.columns[time[0]].dtype.kind == "O":
+        options = dataclasses.replace(options, date_format=dates.sole_format(texts(whole.columns[time[0]])[1]))
+    return _long(table, time, options, notes)
 
 
 def _times_across(table: Table, options: Options) -> list[int]:
@@ -89,7 +92,7 @@ def _wide(table: Table, across: list[int], options: Options, notes: list[str]) -
     table = rows.drop_annotations(table, None, notes)
     name = _only_series(options, "A table with times across its header", "value")
     headings = np.array([table.header[i] for i in across], object)
-    moments, dated = times.to_times(headings, "", table, options, lambda _: f"{table.name}, header", notes)
+    moments, dated = times.to_times(headings, "date headings", table, options, lambda _: f"{table.name}, header", notes)
     others = [i for i in range(len(table.header)) if i not in set(across)]
     columns = [table.index(column, "region") for column in options.region]
     if not columns and len(table.rows) > 1:
@@ -187,6 +190,8 @@ def _regions_across(table: Table, time: list[int], moments: np.ndarray, options:
     """The columns that are regions: all of them for region = '*', or those listed if the series is no column."""
     if options.region == ("*",):
         skipped = {*time, *(table.find(name) for name in options.where)}
+        if table.header[0] == "column1" and "column2" not in table.header:
+            skipped.add(0)  # Row numbers under a blank heading, as pandas and R write them.
         found = [i for i in range(len(table.header)) if i not in skipped and holds_numbers(table.columns[i])]
         if not found:
             raise EpijaxError(f"region = '*' makes each column of numbers a region, but {table.name} has none.")

@@ -4,6 +4,7 @@ from epijax.errors import EpijaxError
 
 MAX_BYTES = 500_000_000
 MAX_CELLS = 100_000_000
+MAX_SHEET_CELLS = 25_000_000
 MAX_VALUES = 50_000_000
 MAX_PERIODS = 200_000
 MAX_TOML_BYTES = 5_000_000
@@ -22,6 +23,14 @@ def check_cells(count: int, name: str) -> None:
         raise EpijaxError(
             f"{name} has more than {MAX_CELLS:,} cells, the most that epijax reads. "
             "Save only the rows and columns that you need."
+        )
+
+
+def check_sheet(width: int, height: int, name: str) -> None:
+    if width * height > MAX_SHEET_CELLS:
+        raise EpijaxError(
+            f"{name} has a sheet that reaches row {height:,} and column {width:,}, over the limit of "
+            f"{MAX_SHEET_CELLS:,} cells. Delete any stray cell far from the table, or save the sheet as CSV."
         )
 
 

@@ -61,13 +61,15 @@ def to_numbers(cells: np.ndarray, table: Table, options: Options, place: Callabl
 
 
 def _convert(uniques: np.ndarray, table: Table, options: Options, place: Callable[[int], str]) -> np.ndarray:
+    if (plain := _plain_numbers(uniques, options)) is not None:
+        return plain
     values = np.full(len(uniques), np.nan)
     missing = MISSING | {mark.casefold() for mark in options.missing}
     written = {}
     for i, cell in enumerate(uniques):
         if isinstance(cell, str) and cell.isdecimal():
             values[i] = float(cell)
-        elif isinstance(cell, int | float | np.number | np.bool_):
+        elif isinstance(cell, float | bool | np.floating | np.bool_):
             values[i] = cell
         elif (text := tidy(cell)).casefold() not in missing and as_text(cell).casefold() not in missing:
             written[i] = text
@@ -85,6 +87,19 @@ def _convert(uniques: np.ndarray, table: Table, options: Options, place: Callabl
             )
         values[i] = float(text.translate(_PLAIN[mark]))
     return values
+
+
+def _plain_numbers(uniques: np.ndarray, options: Options) -> np.ndarray | None:
+    """A short cut for the usual column, in which no cell needs a closer look."""
+    try:
+        joined = "\n".join(uniques)
+        if options.decimal == "," or options.missing or re.search(r"[^-+.\deE\n]", joined):
+            return None
+        if "." in joined and not re.search(r"\.(?!\d{3}$)\d", joined, re.MULTILINE):
+            return None
+        return np.where(uniques == "", "nan", uniques).astype(float)
+    except (TypeError, ValueError):
+        return None
 
 
 def _mark_shown(written: Iterable[str]) -> str | None:
@@ -110,7 +125,7 @@ def _mark_implied(written: dict[int, str], whole: np.ndarray, table: Table, plac
     if mark == "," and table.separator == ",":
         return "."
     others = (tidy(cell) for cells in table.columns[:50] for cell in cells[:200] if isinstance(cell, str))
-    shown = _mark_shown(others) if table.separator in (";", "\t") else None
+    shown = _mark_shown(others) if table.separator != "," else None
     if shown is None or (shown == mark and padded):
         raise EpijaxError(
             f"{place(i)}: {text!r} could be {text.replace(mark, '')} or have three decimals. "

@@ -52,7 +52,8 @@ class Options:
 
     def to_json(self) -> dict[str, Any]:
         """The options that are set, under their names in a problem file."""
-        return {key.rstrip("_"): _plain(value) for key, value in vars(self).items() if value not in (None, (), {})}
+        plain = {key.rstrip("_"): _plain(value) for key, value in vars(self).items()}
+        return {key: value for key, value in plain.items() if value not in (None, [], {})}
 
 
 KEYS = tuple(field.name for field in dataclasses.fields(Options))

@@ -2,6 +2,7 @@
 
 import collections
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from epijax.data.decoding import NOT_WESTERN
-from epijax.data.numbers import MISSING, is_number, tidy
+from epijax.data.numbers import MISSING, tidy
 from epijax.data.table import Table, as_text, distinct, plural, quote, texts
 from epijax.errors import EpijaxError, suggest
 
 _SUMMARY = re.compile(
     r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|gesamt|insgesamt|average|mean):?", re.IGNORECASE
 )
+_REMARK = re.compile(r"^[*#`]|[^\W\d]:\s|(\S+ ){4}")
 
 
 def keep_where(table: Table, where: Mapping[str, tuple[Any, ...]]) -> Table:
@@ -49,9 +51,7 @@ def drop_annotations(table: Table, time: int | None, notes: list[str]) -> Table:
     keep = np.ones(len(table.rows), bool)
     for i in reversed(range(len(keep)) if len(table.columns) > 1 else ()):
         first, *rest = (as_text(cells[i]) for cells in table.columns)
-        if table.separator is None and time is None and not table.name.endswith("x"):
-            break
-        if any(rest) or not re.search(r"[^\W\d]{4}.* .* |^[*#`]|:\s", first):
+        if any(rest) or not _REMARK.search(first):
             break
         keep[i] = False
     if time is not None and table.columns[time].dtype.kind == "O":
@@ -75,7 +75,8 @@ def _is_annotation(row: list[str], time: int, position: int, header: list[str]) 
     blank = row[time].casefold() in MISSING
     if _SUMMARY.fullmatch(row[time]) or (blank and any(map(_SUMMARY.fullmatch, row))) or row == header:
         return True
-    return (position < 2 or sum(map(bool, row)) == 1) and not blank * (position >= 2) and not any(map(is_number, row))
+    under_header, alone = position < 2, not blank and sum(map(bool, row)) == 1
+    return (under_header or alone) and not any(re.fullmatch(r"[^A-Za-z]*\d[^A-Za-z]*", cell) for cell in row)
 
 
 def labels(table: Table, columns: list[int]) -> tuple[np.ndarray, list[str]]:
@@ -83,6 +84,9 @@ def labels(table: Table, columns: list[int]) -> tuple[np.ndarray, list[str]]:
     codes, names = np.zeros(len(table.rows), np.int64), [""]
     for column in columns:
         part, written = texts(table.columns[column])
+        if column == columns[0]:
+            codes, names = part, written
+            continue
         codes, pairs = pd.factorize(codes * len(written) + part)
         names = [
             " / ".join(filter(None, (names[pair // len(written)], written[pair % len(written)]))) for pair in pairs
@@ -100,11 +104,11 @@ def regions_of(table: Table, columns: list[int], notes: list[str]) -> tuple[np.n
     if names[0] == "":
         blank = table.rows[codes == 0]
         notes.append(f"{plural(len(blank), 'row')} with no region (first: row {blank[0]}) form the region '(blank)'.")
-        names, order = np.unique(np.array(["(blank)", *names[1:]], object), return_inverse=True)  # type: ignore[assignment]
-        codes, names = order[codes], list(names)
+        renamed, order = np.unique(np.array(["(blank)", *names[1:]], object), return_inverse=True)
+        codes, names = order[codes], renamed.tolist()
     spellings = collections.defaultdict(list)
     for name in names:
-        spellings[name.casefold().rstrip(".")].append(name)
+        spellings[unicodedata.normalize("NFKC", name).casefold().rstrip(".")].append(name)
     if alike := next((group for group in spellings.values() if len(group) > 1), None):
         notes.append(f"{alike[0]!r} and {alike[1]!r} are separate regions. If they are one, spell them alike.")
     return codes, names

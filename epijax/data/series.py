@@ -1,13 +1,14 @@
 """From a panel to finished series: window, intervals, differences, sums and repairs."""
 
 import numbers
+import re
 from typing import Any
 
 import numpy as np
 
 from epijax.data import limits, periods, times, totals
 from epijax.data.layouts import Panel
-from epijax.data.numbers import is_number, to_numbers
+from epijax.data.numbers import to_numbers
 from epijax.data.options import DAYS_IN, Options
 from epijax.data.track import Log, Track
 from epijax.errors import EpijaxError
@@ -52,7 +53,7 @@ class Timeline:
         if self.panel.dated:
             days = self._days(value, key)
             return days + (1 - 1e-6) * (key == "until" and days.is_integer())  # The whole of the last day.
-        if isinstance(value, numbers.Real) or (isinstance(value, str) and is_number(value) and value.isdecimal()):
+        if isinstance(value, numbers.Real) or re.fullmatch(r"-?\d+(\.\d*)?", str(value)):
             return float(value)
         if self.origin is None:
             raise EpijaxError(f"`{key}` must be a number, since the times are numbers. For a date, also set `origin`.")
@@ -66,7 +67,7 @@ class Timeline:
             )
 
     def _bins(self, first: float) -> periods.Bins | None:
-        period = self.options.period or ("day" if self.options.line_list else None)
+        period = self.options.period or (("week" if self.options.weeks else "day") if self.options.line_list else None)
         if period is None:
             return None
         if not self.panel.dated and self.options.unit != "day":
@@ -82,7 +83,11 @@ class Timeline:
         return bins if round(parts) > 1 else None
 
     def _note_spacing(self, regular: bool, notes: list[str]) -> None:
-        if regular and set(self.panel.cells) - set(self.options.cumulative):
+        if not set(self.panel.cells) - set(self.options.cumulative):
+            return
+        if not regular:
+            notes.append("The times are irregular, so a count is taken to cover the time since the row before it.")
+        else:
             entries = self.entries.take(self.inside)
             gaps = entries.continues() & (entries.start > np.roll(entries.time, 1))
             log = Log("Time", self.panel.table.name, self.panel.regions, self.panel.dated, self.opens)

@@ -135,10 +135,11 @@ def _check_extent(raw: bytes, name: str) -> None:
         for member in archive.namelist():
             if re.search(r"worksheets/[^/]+\.xml$", member):
                 xml = archive.read(member)
-                columns = set(re.findall(rb' r="([A-Z]+)\d', xml))
+                filled = rb'"[^>/]*>(?!</)'  # A cell that has only a style closes at once.
+                columns = set(re.findall(rb' r="([A-Z]+)\d+' + filled, xml))
                 widths = (sum((c - 64) * 26**i for i, c in enumerate(reversed(letters))) for letters in columns)
-                height = max(map(int, re.findall(rb'row r="(\d+)"', xml)), default=0)
-                limits.check_cells(max(widths, default=0) * height, name)
+                height = max(map(int, re.findall(rb' r="[A-Z]+(\d+)' + filled, xml)), default=0)
+                limits.check_sheet(max(widths, default=0), height, name)
 
 
 def _sheet_named(sheet: str | int, titles: list[str], name: str) -> str:

@@ -141,10 +141,13 @@ def spacing(regions: np.ndarray, times: np.ndarray) -> tuple[float, bool]:
     total = np.concatenate([[0], np.cumsum(counts)])
     ends = np.searchsorted(sizes, sizes * 1.11, side="right")
     first = int(np.argmax(total[ends] - total[:-1]))
-    usual = float(f"{sizes[first + np.argmax(counts[first : ends[first]])]:.12g}")
+    kind = slice(first, ends[first])
+    exact = counts[kind].max() >= 0.9 * counts[kind].sum()
+    usual = sizes[kind][np.argmax(counts[kind])] if exact else np.average(sizes[kind], weights=counts[kind])
     multiples = np.round(sizes / usual)
-    regular = counts[np.abs(sizes / usual - multiples) <= 0.11 * multiples].sum() >= 0.9 * len(steps)
-    return (usual, True) if regular else (float(np.median(steps)), False)
+    fitting = counts[np.abs(sizes / usual - multiples) <= np.minimum(0.11 * multiples, 0.25)].sum()
+    regular = bool(fitting >= 0.9 * len(steps) and counts[kind].sum() >= 0.3 * len(steps))
+    return float(f"{usual if regular else np.median(steps):.12g}"), regular
 
 
 def interval_starts(regions: np.ndarray, times: np.ndarray, period: float, regular: bool) -> np.ndarray:

@@ -28,7 +28,7 @@ def note_if_cumulative(track: Track, log: Log) -> None:
     edges = [*np.flatnonzero(~track.continues()), len(track.value)]
     sampled = range(0, len(edges) - 1, max(1, len(edges) // 100))
     climbing = sum(looks_cumulative(track.value[edges[i] : edges[i + 1]]) for i in sampled)
-    if 2 * climbing > len(sampled):
+    if 2 * climbing > len(sampled) and not (track.value % 1 > 0).any():
         log.notes.append(
             f"{log.series}: the values hardly ever fall. If they are running totals and you fit new counts, "
             f"set cumulative = [{log.series!r}]."
@@ -76,7 +76,7 @@ def difference(track: Track, falls: str, log: Log) -> Track:
         log.note(totals, fell, "fall", "masked {} in the running total")
         log.repair("fall masked", counts, np.nan, fell)
     baseline = ~follows & (totals.value != 0)
-    log.note(totals, baseline, "first total", "{} above zero only set the baseline, having no known interval")
+    log.note(totals, baseline, "first total", "used {} as a baseline only, since the period covered is unknown")
     log.repair("first total is the baseline", totals, np.nan, baseline)
     value, start = track.value.copy(), track.start.copy()
     value[known], start[known] = repaired, counts.start
@@ -98,21 +98,22 @@ def _check_falls(totals: Track, fell: np.ndarray, falls: str, log: Log) -> None:
     """Revisions are few and small. In counts per period, about as much goes down as goes up."""
     steps = _steps(totals.value, totals.continues())
     rose = steps > 0
-    frequent = fell.sum() >= max(3, 0.25 * (fell.sum() + rose.sum())) or (fell.sum() >= 3 and _sustained(fell, totals))
-    if frequent and -steps[fell].sum() > 0.3 * steps[rose].sum():
-        raise EpijaxError(
-            f"{log.file}: {log.series} is listed under `cumulative`, but it falls in {fell.sum():,} of "
-            f"{plural(int(totals.continues().sum()), 'step')} (first: {log.place(totals, int(np.argmax(fell)))}), "
-            "as counts per period do and running totals do not. Remove it from `cumulative`."
+    past_peak = totals.region[:1].tolist() == totals.region[-1:].tolist() and fell[-3:].all()
+    if fell.sum() >= 3 and (past_peak or 3 * fell.sum() >= rose.sum()):
+        undone = -steps[fell].sum() / max(steps[rose].sum(), 1e-300)
+        doubt = (
+            f"{log.series} is listed under `cumulative`, but it falls in {fell.sum():,} of "
+            f"{plural(int(totals.continues().sum()), 'step')} (first: {log.place(totals, int(np.argmax(fell)))}). "
+            "If it holds counts per period, such as daily counts, remove it from `cumulative`."
         )
+        # Whoever asks to redistribute knows that there are falls.
+        if undone > (0.75 if falls == "redistribute" else 0.3):
+            raise EpijaxError(f"{log.file}: {doubt}")
+        if undone > 0.15:
+            log.notes.append(doubt)
     if falls == "error" and (inside := fell & (totals.time >= log.opens)).any():
         i = int(np.argmax(inside))
         raise EpijaxError(
             f"{log.file}, {log.place(totals, i)}: the running total {log.series} falls from {totals.value[i - 1]:.10g} "
             f"to {totals.value[i]:.10g}. Correct it, or set falls = 'mask' or 'redistribute'."
         )
-
-
-def _sustained(fell: np.ndarray, totals: Track) -> bool:
-    """Whether a lone series ends with three falls in a row, as a curve just past its peak does."""
-    return bool(totals.region[0] == totals.region[-1] and fell[-3:].all())
