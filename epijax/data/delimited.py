@@ -14,13 +14,15 @@ from epijax.data.grid import SAMPLE_ROWS, Grid
 from epijax.errors import EpijaxError
 
 _SEPARATORS = "\t;|,"  # On a tie the earlier wins, since commas also occur inside numbers.
-_CHUNK_CELLS = 200_000
+_CHUNK_CELLS = 10_000  # Rows that live briefly stay in cache, and escape the garbage collector.
 
 
 class _Stripped(dict[str, str]):
     """Cells without their outer spaces. Equal cells share one string, which keeps large files small in memory."""
 
     def __missing__(self, cell: str) -> str:
+        if len(self) > 50_000:
+            self.clear()
         self[cell] = stripped = cell.strip()
         return stripped
 
@@ -32,11 +34,12 @@ def split(text: str, name: str) -> Grid:
     separator = declared[1] if declared else _separator(text[:50_000])
     limits.check_cells(text.count("\n") + text.count(separator) * (separator != " "), name)
     blocks, lengths, width, height = [], [], 1, 0
+    stripped = _Stripped()
     for chunk in _chunks(_records(text, separator), name):
         lengths.append(np.fromiter(map(len, chunk), np.int32, len(chunk)))
         width, height = max(width, int(lengths[-1].max())), height + len(chunk)
         limits.check_cells(width * height, name)
-        cells = map(_Stripped().__getitem__, itertools.chain.from_iterable(chunk))
+        cells = map(stripped.__getitem__, itertools.chain.from_iterable(chunk))
         blocks.append(np.fromiter(cells, object, lengths[-1].sum()))
     return Grid(name, _pad(np.concatenate(blocks), np.concatenate(lengths), width), np.concatenate(lengths), separator)
 
@@ -80,7 +83,7 @@ def _records(text: str, separator: str, *, strict: bool = True) -> Iterator[list
 
 def _chunks(records: Iterator[list[str]], name: str) -> Iterator[list[list[str]]]:
     chunk: list[list[str]] = []
-    done, size = 0, SAMPLE_ROWS
+    done, size = 0, 1
     while True:
         try:
             chunk.extend(itertools.islice(records, size))
@@ -92,7 +95,7 @@ def _chunks(records: Iterator[list[str]], name: str) -> Iterator[list[list[str]]
         if not chunk:
             return
         yield chunk
-        done, size, chunk = done + len(chunk), max(1, min(5000, _CHUNK_CELLS // (len(chunk[-1]) + 1))), []
+        done, size, chunk = done + len(chunk), max(1, min(250, _CHUNK_CELLS // (len(chunk[-1]) + 1))), []
 
 
 def _separator(sample: str) -> str:

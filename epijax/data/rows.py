@@ -117,7 +117,7 @@ def regions_of(table: Table, columns: list[int], notes: list[str]) -> tuple[np.n
 def check_legible(table: Table, names: list[str]) -> None:
     if table.garbled and (name := next(filter(NOT_WESTERN.search, names), None)):
         raise EpijaxError(
-            f"{table.name} is neither UTF-8 nor Western European text: a name reads {quote(name)}. Save it as UTF-8, "
+            f"{table.name} has damaged text or an unknown encoding: a name reads {quote(name)}. Save it as UTF-8, "
             "or set `encoding` to its code page, such as 'cp1250', 'cp1251', 'gbk', 'cp932' or 'cp949'."
         )
 
