@@ -15,6 +15,16 @@ _PUBLIC = {
     "FitError": "errors",
     "Data": "data",
     "read": "data",
+    "examples": "examples",
+    "Model": "model",
+    "Parameter": "problem",
+    "Problem": "problem",
+    "Fit": "inference.results",
+    "RegionFits": "inference.region_results",
+    "Simulation": "inference.simulation",
+    "simulate": "inference.simulation",
+    "fit": "inference.fitting",
+    "fit_regions": "inference.regions",
 }
 __all__ = list(_PUBLIC)
 

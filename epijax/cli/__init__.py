@@ -16,7 +16,10 @@ from epijax.errors import EpijaxError, FitError
 
 # fmt: off
 COMMANDS = (
+    "fit",
     "data",
+    "simulate",
+    "example",
 )
 # fmt: on
 

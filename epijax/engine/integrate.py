@@ -1,0 +1,142 @@
+"""Solve an ODE from node to node of a grid."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Tree = Any
+Field = Callable[[Array, Tree], tuple[Tree, Tree]]
+
+_RELATIVE_TOLERANCE = 1e-9
+_MAX_ADAPTIVE_STEPS = 2_000
+# Rates are read this fraction of an interval inside its ends, so that a jump at a node counts on one side only.
+_INSET = 1e-9
+
+
+class RK4(diffrax.AbstractSolver):
+    """The classical Runge-Kutta method, with its stages unrolled so that XLA can fuse them."""
+
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    def order(self, terms: Any) -> int:
+        return 4
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Tree, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Tree, args: Any) -> Tree:
+        return terms.vf(t0, y0, args)
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Tree, args: Any, solver_state: Any, made_jump: Any) -> Any:
+        h = t1 - t0
+        half, sixth = 0.5 * h, h / 6
+        middle = t0 + half
+        k1 = terms.vf(t0, y0, args)
+        k2 = terms.vf(middle, jax.tree.map(lambda y, k: y + half * k, y0, k1), args)
+        k3 = terms.vf(middle, jax.tree.map(lambda y, k: y + half * k, y0, k2), args)
+        k4 = terms.vf(t1, jax.tree.map(lambda y, k: y + h * k, y0, k3), args)
+        y1 = jax.tree.map(lambda y, a, b, c, d: y + sixth * (a + d + 2 * (b + c)), y0, k1, k2, k3, k4)
+        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+
+def is_adaptive(solver: diffrax.AbstractSolver) -> bool:
+    return isinstance(solver, diffrax.AbstractAdaptiveSolver)
+
+
+def stiff_solver() -> diffrax.AbstractSolver:
+    return diffrax.Kvaerno5()
+
+
+def integrate(
+    field: Field, y0: Tree, times: Array, solver: diffrax.AbstractSolver, substeps: Any, breakpoints: Array | None
+) -> tuple[Tree, Tree]:
+    """The states at `times[1:]`, and the integral of each integrand over the step that ends there.
+
+    `field(t, y)` returns the derivative of `y` and the integrands. Integrals restart at each node, so a small
+    count late in a large outbreak loses no digits. A fixed-step solver takes `substeps` steps between nodes: a
+    traced number needs no new compilation when it changes, and a Python int allows reverse mode. A failed solve
+    gives NaN.
+    """
+    zeros = jax.tree.map(lambda rate: jnp.zeros(rate.shape), jax.eval_shape(field, times[0], y0)[1])
+
+    def advance(start: Array, end: Array, y: Tree) -> Tree:
+        def rates(t: Array, y: Tree, _: None) -> Tree:
+            if breakpoints is not None:
+                inset = _INSET * (end - start)
+                t = jnp.where(t < start + inset, start + inset, jnp.where(t > end - inset, end - inset, t))
+            return field(t, y[0])
+
+        if is_adaptive(solver):
+            return _adaptive_steps(rates, start, end, y, solver, y0)
+        return _fixed_steps(diffrax.ODETerm(rates), start, end, y, solver, substeps)
+
+    if breakpoints is not None:
+        return _across_breakpoints(advance, y0, zeros, times, breakpoints)
+
+    def interval(y: Tree, ends: tuple[Array, Array]) -> tuple[Tree, Tree]:
+        y, integrals = advance(*ends, (y, zeros))
+        return y, (y, integrals)
+
+    return jax.lax.scan(interval, y0, (times[:-1], times[1:]))[1]
+
+
+def _across_breakpoints(advance: Callable[..., Tree], y0: Tree, zeros: Tree, times: Array, breakpoints: Array) -> Tree:
+    """Make each breakpoint a node of its own, which keeps the solution differentiable in its time."""
+    breakpoints = jnp.where(
+        breakpoints > times[0], jnp.where(breakpoints < times[-1], breakpoints, times[-1]), times[0]
+    )
+    nodes = jnp.concatenate([times, breakpoints])
+    order = jnp.argsort(nodes, stable=True)
+    nodes, is_given = nodes[order], order < len(times)
+
+    def interval(carry: Tree, step: tuple[Array, Array, Array]) -> tuple[Tree, Tree]:
+        start, end, restarts = step
+        y, integrals = carry
+        carry = advance(start, end, (y, jax.tree.map(lambda total: jnp.where(restarts, 0.0, total), integrals)))
+        return carry, carry
+
+    path = jax.lax.scan(interval, (y0, zeros), (nodes[:-1], nodes[1:], is_given[:-1]))[1]
+    given = jnp.arange(len(times) - 1) + jnp.sum(breakpoints < times[1:, None], axis=1)
+    return jax.tree.map(lambda values: values[given], path)
+
+
+def _fixed_steps(term: diffrax.ODETerm, start: Array, end: Array, y: Tree, solver: Any, substeps: Any) -> Tree:
+    h = (end - start) * (1 / substeps)
+
+    def step(index: Array, y: Tree) -> Tree:
+        t0 = start + index * h
+        return solver.step(term, t0, t0 + h, y, None, solver.init(term, t0, t0 + h, y, None), False)[0]
+
+    return jax.lax.fori_loop(0, substeps, step, y)
+
+
+def _adaptive_steps(rates: Callable[..., Tree], start: Array, end: Array, y: Tree, solver: Any, y0: Tree) -> Tree:
+    """Solve in rescaled time, which allows empty intervals and derivatives with respect to their ends."""
+    sizes = jax.lax.stop_gradient(jnp.concatenate([jnp.zeros(1), *map(jnp.ravel, jax.tree.leaves(y0))]))
+    smallest = jnp.min(jnp.where(sizes != 0, jnp.abs(sizes), jnp.inf))
+    # The smallest initial value sets the unit, so that the absolute tolerance suits people and millions alike.
+    unit = jnp.where(jnp.isfinite(smallest), smallest, 1.0)
+
+    def rescaled(s: Array, y: Tree, _: None) -> Tree:
+        slopes = rates(start + s * (end - start), jax.tree.map(lambda value: value * unit, y), None)
+        return jax.tree.map(lambda slope: slope * (end - start) / unit, slopes)
+
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(rescaled),
+        solver,
+        t0=0.0,
+        t1=1.0,
+        dt0=0.25,
+        y0=jax.tree.map(lambda value: value / unit, y),
+        stepsize_controller=diffrax.PIDController(rtol=_RELATIVE_TOLERANCE, atol=_RELATIVE_TOLERANCE),
+        adjoint=diffrax.ForwardMode(),
+        max_steps=_MAX_ADAPTIVE_STEPS,
+        throw=False,
+    )
+    solved = solution.result == diffrax.RESULTS.successful
+    return jax.tree.map(lambda values: jnp.where(solved, values[0] * unit, jnp.nan), solution.ys)

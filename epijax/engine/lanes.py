@@ -1,0 +1,115 @@
+"""Run one pure function over any number of lanes, in blocks of a fixed size so that it compiles once."""
+
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from epijax.engine.workers import check_cancelled, current_devices, in_parallel
+
+Tree = Any
+
+
+class Lanes(NamedTuple):
+    """Which data each lane works on. Many lanes can share a case without it being copied for each."""
+
+    cases: Tree
+    case: np.ndarray
+    substeps: np.ndarray
+    block: int
+
+    def take(self, chosen: np.ndarray) -> "Lanes":
+        return self._replace(case=self.case[chosen], substeps=self.substeps[chosen])
+
+
+def block_size(width: int, *, most: int = 64) -> int:
+    """Lanes a block, for lanes that each carry `width` numbers through the solver's loop."""
+    on_cpu = current_devices()[0].platform == "cpu"
+    budget, most = (4096, most) if on_cpu else (2**21, most * 64 if most > 1 else 1)
+    return int(np.clip(2 ** int(np.log2(max(budget / width, 1))), min(4, most), most))
+
+
+def take(tree: Tree, index: Any) -> Tree:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def stack(trees: list[Tree]) -> Tree:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+@functools.cache
+def _compiler_options(platform: str) -> dict[str, Any]:
+    """The older CPU code generator compiles these programs twice as fast, where this jaxlib still has it."""
+    options = {"xla_cpu_use_fusion_emitters": False} if platform == "cpu" else {}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+class _Program:
+    """A jitted function that threads share. The first to need a shape compiles it while the others wait."""
+
+    def __init__(self, function: Callable[..., Tree], platform: str) -> None:
+        self._function = jax.jit(function, compiler_options=_compiler_options(platform))
+        self._lock = threading.Lock()
+        self._compiled: set[Hashable] = set()
+
+    def __call__(self, *args: Tree) -> Tree:
+        shapes = tuple(np.shape(leaf) for leaf in jax.tree.leaves(args))
+        if shapes not in self._compiled:
+            with self._lock:
+                result = self._function(*args)
+                self._compiled.add(shapes)
+        else:
+            result = self._function(*args)
+        return jax.tree.map(np.asarray, result)
+
+
+@functools.lru_cache(maxsize=256)
+def _program(function: Callable[..., Tree], static: Hashable, steps: int | None, platform: str) -> _Program:
+    def block(values: Tree, cases: Tree, substeps: Any, *shared: Tree) -> Tree:
+        return function(static, values, cases, steps or substeps, *shared)
+
+    return _Program(block, platform)
+
+
+_building = threading.Lock()
+
+
+def map_blocks(
+    function: Callable[..., Tree], static: Hashable, lanes: Lanes, values: Tree, *shared: Tree, reverse: bool = False
+) -> Tree:
+    """`function(static, values, cases, substeps, *shared)` on blocks of lanes, joined into NumPy arrays.
+
+    `function` and `static` name the compiled program, so both must be hashable and long-lived. With `reverse`,
+    the number of substeps is compiled in, as reverse-mode differentiation needs.
+    """
+    platform = current_devices()[0].platform
+
+    def run(members: np.ndarray) -> Tree:
+        check_cancelled()
+        padded, substeps = np.resize(members, lanes.block), lanes.substeps[members[0]]
+        with _building:
+            program = _program(function, static, int(substeps) if reverse else None, platform)
+        result = program(take(values, padded), take(lanes.cases, lanes.case[padded]), np.int64(substeps), *shared)
+        return take(result, slice(len(members)))
+
+    groups = [np.flatnonzero(lanes.substeps == substeps) for substeps in np.unique(lanes.substeps)]
+    blocks = [group[first : first + lanes.block] for group in groups for first in range(0, len(group), lanes.block)]
+    order = np.argsort(np.concatenate(blocks))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *in_parallel(run, blocks))
+
+
+def vmapped(lane: tuple[Callable[..., Tree], Hashable], values: Tree, cases: Tree, substeps: Any) -> Tree:
+    function, static = lane
+    return jax.vmap(lambda value, case: function(static, value, case, substeps))(values, cases)
+
+
+def map_lanes(function: Callable[..., Tree], static: Hashable, lanes: Lanes, values: Tree) -> Tree:
+    """`function(static, value, case, substeps)` for each lane."""
+    return map_blocks(vmapped, (function, static), lanes, values)

@@ -1,0 +1,65 @@
+"""Everything that is computed once, at an optimum."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epijax.engine.lanes import map_lanes
+from epijax.problem.batch import Batch
+from epijax.problem.likelihood import Case, Likelihood
+
+
+class Point(NamedTuple):
+    """Derivatives are of the loss with respect to the coordinates."""
+
+    loglik: Any
+    sse: Any
+    exactness: Any
+    """The SSE as a share of the data's own sum of squares."""
+    gradient: Any
+    fisher: Any
+    hessian: Any
+    """Exact, except for least squares, where it is the Gauss-Newton matrix."""
+    arguments: tuple[tuple[Any, ...], ...]
+    """By series, the prepared arguments of its family at each step. The first is the fitted mean."""
+    quantities: tuple[Any, ...]
+    """In the order of `Likelihood.reported`."""
+    slopes: Any
+    """The Jacobian of the flattened quantities."""
+
+
+def inspect(batch: Batch, z: np.ndarray) -> Point:
+    """One `Point` of arrays, with regions on the first axis."""
+    return map_lanes(inspect_lane, batch.likelihood, batch.lanes(most=16 if batch.most_lanes > 32 else 1), z)
+
+
+def inspect_lane(likelihood: Likelihood, z: Array, case: Case, substeps: Any) -> Point:
+    densities, data = likelihood.densities, (case.values, case.weights)
+
+    def gradient(z: Array) -> tuple[Array, Any]:
+        arguments, slopes = likelihood.linearise(z, case, substeps)
+        _, gradient, fisher = likelihood.with_penalty(densities.quadratic(arguments, slopes, *data), z, case)
+        return gradient, (gradient, fisher, arguments)
+
+    if densities.is_least_squares or not len(z):
+        slope, fisher, arguments = gradient(z)[1]
+        hessian = fisher
+    else:
+        hessian, (slope, fisher, arguments) = jax.jacfwd(gradient, has_aux=True)(z)
+
+    def flattened(z: Array) -> tuple[Array, tuple[Array, ...]]:
+        quantities = likelihood.quantities(z, case, substeps)
+        return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, quantities)]), quantities
+
+    slopes, quantities = jax.jacfwd(flattened, has_aux=True)(z)
+    arguments = jax.tree.map(lambda each: jnp.broadcast_to(each, case.values.shape[1:]), arguments)
+    if densities.is_least_squares:
+        ((sse, _, size),) = densities.pools(arguments, *data).values()
+    else:
+        residuals = jnp.where(case.weights > 0, case.values - jnp.stack([each[0] for each in arguments]), 0.0)
+        sse, size = jnp.sum(case.weights * residuals**2), jnp.sum(case.weights * case.values**2)
+    loglik = densities.log_likelihood(arguments, *data)
+    return Point(loglik, sse, sse / (size + 1e-300), slope, fisher, hessian, arguments, quantities, slopes)

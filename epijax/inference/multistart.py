@@ -1,0 +1,129 @@
+"""Waves of starts, each the best of a group of cheaply screened candidates."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from epijax.engine.minimise import Optimizer, Run, Status, losses, minimise
+from epijax.problem.batch import Batch
+from epijax.problem.candidates import fold_into
+
+SAME_LOSS = 0.01
+_TOLERANCE = 1e-4
+_MAX_STEPS = 200
+_PATIENT_STEPS = 12
+
+
+class Effort(NamedTuple):
+    """The search goes on to the next wave until `agreeing` starts have reached the best value."""
+
+    waves: tuple[tuple[int, int], ...]
+    """The number of starts, and of candidates for each."""
+    agreeing: int
+    drops_losers: bool = True
+
+
+ONE_OUTBREAK = Effort(((32, 16), (32, 48), (64, 64), (128, 64)), agreeing=6)
+MANY_REGIONS = Effort(((8, 12), (8, 16), (16, 32), (32, 64)), agreeing=5)
+
+
+def exact_effort(starts: int) -> Effort:
+    return Effort(((starts, int(np.clip(256 // starts, 4, 64))),), agreeing=1, drops_losers=False)
+
+
+class Starts(NamedTuple):
+    """Where each start began and ended, by region and start. Unused places have no steps."""
+
+    origin: np.ndarray
+    z: np.ndarray
+    loss: np.ndarray
+    status: np.ndarray
+    steps: np.ndarray
+
+    @property
+    def agreeing(self) -> np.ndarray:
+        return np.sum(self.loss < self.loss.min(axis=1, keepdims=True) + SAME_LOSS, axis=1)
+
+
+def explore(batch: Batch, optimizer: Optimizer, effort: Effort, seed: int, given: np.ndarray | None = None) -> Starts:
+    """`given` holds coordinates to start from as well, by region and start; NaN ones are passed over."""
+    regions, found = np.arange(len(batch)), None
+    for wave, (count, group) in enumerate(effort.waves):
+        part = batch.take(regions) if wave else batch
+        candidates = part.draw(seed=seed, wave=wave, count=count * group)
+        if found is not None and wave >= 2:
+            candidates = _with_neighbours(
+                part, candidates, found, regions, group, np.random.default_rng([seed, wave, 1])
+            )
+        origins = _screen(part, candidates, count, with_users_start=wave == 0)
+        if wave == 0 and given is not None:
+            origins = np.concatenate([given, origins], axis=1)
+        best = np.full(len(part), np.inf) if found is None else found.loss[regions].min(axis=1)
+        ended = descend(part, optimizer, origins, best if effort.drops_losers else None)
+        found = (
+            ended if found is None else Starts(*(_extended(*pair, regions) for pair in zip(found, ended, strict=True)))
+        )
+        found.loss[found.steps == 0] = np.inf
+        regions = regions[found.agreeing[regions] < effort.agreeing]
+        if not len(regions):
+            break
+    return found  # type: ignore[return-value]
+
+
+def _extended(whole: np.ndarray, part: np.ndarray, regions: np.ndarray) -> np.ndarray:
+    added = np.zeros((len(whole), *part.shape[1:]), part.dtype)
+    added[regions] = part
+    return np.concatenate([whole, added], axis=1)
+
+
+def _with_neighbours(
+    batch: Batch, candidates: np.ndarray, found: Starts, regions: np.ndarray, group: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Turn every fourth group into the best point so far with some coordinates drawn afresh."""
+    count, size = candidates.shape[1:]
+    best = found.z[regions, found.loss[regions].argmin(axis=1)][:, None]
+    kept = rng.random((count, size)) < 0.6
+    kept[np.arange(count), np.arange(count) // (4 * group) % size] = False
+    neighbours = np.where(kept, best + 0.3 * rng.standard_normal((count, size)), candidates)
+    neighbours = fold_into(neighbours, batch.lower[:, None], batch.upper[:, None])
+    return np.where((np.arange(count) // group % 4 == 0)[:, None], neighbours, candidates)
+
+
+def _screen(batch: Batch, candidates: np.ndarray, count: int, *, with_users_start: bool) -> np.ndarray:
+    """The best of each group. The best few overall would all lie in one valley."""
+    regions, total, size = candidates.shape
+    groups = candidates.reshape(regions, count, -1, size)
+    if with_users_start:
+        given = batch.coordinates(batch.candidates.given)[:, None]
+        groups[:, 0] = np.where(np.isnan(given), groups[:, 0], given)
+    scores = losses(batch.likelihood, batch.lanes(np.repeat(np.arange(regions), total)), groups.reshape(-1, size))
+    winners = scores.reshape(regions, count, -1).argmin(axis=2)
+    return np.take_along_axis(groups, winners[..., None, None], axis=2)[:, :, 0]
+
+
+def descend(batch: Batch, optimizer: Optimizer, origins: np.ndarray, best: np.ndarray | None = None) -> Starts:
+    """Run every start. Given each region's `best` loss so far, those that cannot catch up are dropped."""
+    used = ~np.isnan(origins).any(axis=2)
+    regions = np.nonzero(used)[0]
+
+    def has_lost(runs: Run, gains: np.ndarray) -> np.ndarray:
+        leading = np.array(best)
+        np.minimum.at(leading, regions, runs.loss)
+        return (runs.steps >= _PATIENT_STEPS * optimizer.patience) & (runs.loss - leading[regions] > 0.5 + 30 * gains)
+
+    runs = minimise(
+        batch.likelihood,
+        optimizer,
+        batch.lanes(regions),
+        origins[used],
+        (batch.lower[regions], batch.upper[regions]),
+        tolerance=_TOLERANCE,
+        max_steps=_MAX_STEPS,
+        drop=None if best is None else has_lost,
+    )
+    shape = used.shape
+    starts = Starts(
+        origins, np.zeros(origins.shape), np.full(shape, np.inf), np.full(shape, Status.FAILED), np.zeros(shape, int)
+    )
+    starts.z[used], starts.loss[used], starts.status[used], starts.steps[used] = runs[:4]
+    return starts

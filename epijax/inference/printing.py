@@ -1,0 +1,27 @@
+"""How every result prints, in a terminal and in a notebook."""
+
+import abc
+import html
+import textwrap
+
+import pandas as pd
+
+_STYLE = {"float_format": "{:.5g}".format, "na_rep": "", "max_rows": 100}
+
+
+class Printable(abc.ABC):
+    @abc.abstractmethod
+    def _printed(self) -> tuple[list[str], pd.DataFrame, tuple[str, ...]]:
+        """The lines of a headline, a table, and cautions."""
+
+    def __repr__(self) -> str:
+        headline, table, cautions = self._printed()
+        notes = "\n".join(textwrap.fill(f"Caution: {each}", 100, subsequent_indent="  ") for each in cautions)
+        parts = ["\n".join(headline), table.to_string(**_STYLE) if len(table) else "", notes]
+        return "\n\n".join(filter(None, parts))
+
+    def _repr_html_(self) -> str:
+        headline, table, cautions = self._printed()
+        notes = "".join(f"<li>{html.escape(each)}</li>" for each in cautions)
+        listed = f"<p>Cautions:</p><ul>{notes}</ul>" if notes else ""
+        return f"<p>{'<br>'.join(map(html.escape, headline))}</p>{table.to_html(**_STYLE)}{listed}"

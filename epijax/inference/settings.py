@@ -1,0 +1,65 @@
+"""The options of a fit, checked."""
+
+import dataclasses
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import diffrax
+
+from epijax.engine.integrate import RK4
+from epijax.engine.optimizers import resolve_optimizer
+from epijax.errors import EpijaxError, suggest
+
+INTERVAL_METHODS = ("wald", "symmetric")
+MAX_STARTS = 100_000
+_SOLVERS = ("Euler", "Heun", "Midpoint", "Bosh3", "Tsit5", "Dopri5", "Dopri8", "Kvaerno3", "Kvaerno4", "Kvaerno5")
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    starts: int | None = None
+    intervals: str = "wald"
+    level: float = 0.95
+    seed: int = 0
+    optimizer: Any = "auto"
+    solver: Any = "auto"
+
+    def __post_init__(self) -> None:
+        if self.starts is not None:
+            check_whole("starts", self.starts, 1, MAX_STARTS)
+        check_whole("seed", self.seed, 0, 2**63 - 1)
+        if self.intervals not in INTERVAL_METHODS:
+            raise EpijaxError(
+                f"There is no interval method {self.intervals!r}. {suggest(self.intervals, INTERVAL_METHODS)}"
+            )
+        if not isinstance(self.level, numbers.Real) or not 0 < float(self.level) < 1:
+            raise EpijaxError(f"level must lie between 0 and 1, as 0.95 does; not {self.level!r}.")
+        resolve_optimizer(self.optimizer, 1)
+        resolve_solver(self.solver)
+
+    @classmethod
+    def of(cls, defaults: Mapping[str, Any], **given: Any) -> "Settings":
+        """A problem's own options, overridden by those of `given` that are not None."""
+        keys = [field.name for field in dataclasses.fields(cls)]
+        for key in defaults:
+            if key not in keys:
+                raise EpijaxError(f"[fit] has no option {key!r}. {suggest(key, keys)}")
+        return cls(**{**defaults, **{key: value for key, value in given.items() if value is not None}})
+
+
+def check_whole(name: str, value: Any, least: int, most: int) -> None:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or not least <= int(value) <= most:
+        raise EpijaxError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
+
+
+def resolve_solver(choice: Any) -> diffrax.AbstractSolver | None:
+    """None leaves the choice to epijax."""
+    if isinstance(choice, diffrax.AbstractSolver):
+        return choice
+    solvers = {"auto": lambda: None, "rk4": RK4, **{name.lower(): getattr(diffrax, name) for name in _SOLVERS}}
+    if not isinstance(choice, str):
+        raise EpijaxError(f"solver must be a diffrax solver such as diffrax.Tsit5(), or its name; not {choice!r}.")
+    if choice.lower() not in solvers:
+        raise EpijaxError(f"There is no solver {choice!r}. {suggest(choice, solvers)}")
+    return solvers[choice.lower()]()

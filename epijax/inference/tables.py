@@ -1,0 +1,55 @@
+"""Solutions as the tables that users see and that `--out` holds."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epijax.inference.solution import Solution
+from epijax.problem import Problem
+
+CAUTION_SEPARATOR = " | "
+
+
+def aic(problem: Problem, loglik: Any) -> Any:
+    return 2 * (problem.space.size + problem.likelihood.densities.variance_count) - 2 * loglik
+
+
+def fits_table(problem: Problem, solutions: Sequence[Solution]) -> pd.DataFrame:
+    table = pd.DataFrame(
+        {key: [getattr(each, key) for each in solutions] for key in ("region", "status", "loglik", "sse")}
+    )
+    return table.assign(
+        aic=aic(problem, table["loglik"]),
+        n_obs=[each.n_obs for each in solutions],
+        n_params=problem.space.size,
+        cautions=[CAUTION_SEPARATOR.join(each.cautions) for each in solutions],
+    )
+
+
+def estimates_table(solutions: Sequence[Solution]) -> pd.DataFrame:
+    found = [(each.region, each.estimates) for each in solutions if each.estimates is not None]
+    numbers = ("estimate", "std_error", "lower", "upper")
+    return pd.DataFrame(
+        {
+            "region": [region for region, each in found for _ in each.labels],
+            "parameter": [label for _, each in found for label in each.labels],
+            **{key: np.concatenate([np.zeros(0), *(getattr(each, key) for _, each in found)]) for key in numbers},
+            "method": [each.method for _, each in found for _ in each.labels],
+            "identified": [verdict for _, each in found for verdict in each.identified],
+        }
+    )
+
+
+def fitted_table(problem: Problem, solutions: Sequence[Solution]) -> pd.DataFrame:
+    first_rows = problem.layouts.first_rows
+    found = [
+        (each.positions + first_rows[each.region], each.fitted) for each in solutions if each.positions is not None
+    ]
+    positions = np.concatenate([np.zeros(0, int), *(rows for rows, _ in found)])
+    fitted = np.concatenate([np.zeros(0), *(np.asarray(values) for _, values in found)])
+    rows = problem.data.table.take(positions).reset_index(drop=True)
+    return rows[["region", "series", "time"]].assign(
+        date=problem.data.dates(rows["time"]), observed=rows["value"], fitted=fitted, residual=rows["value"] - fitted
+    )

@@ -1,0 +1,5 @@
+"""Text or JAX code to a checked model."""
+
+from epijax.model.model import Model
+
+__all__ = ["Model"]

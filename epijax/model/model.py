@@ -1,0 +1,107 @@
+"""The public face of a model."""
+
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import diffrax
+import equinox as eqx
+from jax import Array
+
+from epijax.errors import EpijaxError
+from epijax.model.dynamics import Dynamics
+from epijax.model.external import external_statements
+from epijax.model.functions import evaluate
+from epijax.model.statements import is_hidden, parse_model
+from epijax.model.system import System
+
+
+class _VectorField(eqx.Module):
+    system: System = eqx.field(static=True)
+
+    def __call__(self, t: Any, y: Mapping[str, Any], args: Mapping[str, Any]) -> dict[str, Array]:
+        dynamics = Dynamics(self.system)
+        states = {name: y[name] for name in self.system.states}
+        params = {name: args[name] for name in self.system.parameters if name != "t0" or name in args}
+        return dynamics.rates(t, states, dynamics.constants(params))[0]
+
+
+class Model(eqx.Module):
+    """A system of differential equations, or a closed-form curve.
+
+    >>> model = Model('''
+    ...     infection: S -> I @ beta * S * I / N
+    ...     recovery:  I -> R @ gamma * I
+    ...     S(0) = N - 1
+    ...     I(0) = 1
+    ... ''')
+    >>> model.states, model.parameters
+    (('S', 'I', 'R'), ('beta', 'N', 'gamma'))
+
+    `term` is a `diffrax.ODETerm` whose state and `args` are dicts by name. `text` is None for a model made
+    from Python code.
+    """
+
+    system: System = eqx.field(static=True)
+    text: str | None = eqx.field(static=True)
+    term: diffrax.ODETerm
+
+    def __init__(self, text: str | System) -> None:
+        self.system = text if isinstance(text, System) else System(parse_model(text))
+        self.text = None if isinstance(text, System) else textwrap.dedent(text).strip() + "\n"
+        self.term = diffrax.ODETerm(_VectorField(self.system))
+
+    @classmethod
+    def from_function(
+        cls,
+        function: Callable[..., Any],
+        *,
+        initial: Mapping[str, Any],
+        parameters: Sequence[str],
+        initial_time: float | str = 0,
+        definitions: str = "",
+    ) -> "Model":
+        """A model from `function(t, y, params)`, which returns the derivatives as a sequence, an array or a dict.
+
+        `initial` names the states in order, each with a number, an array or an expression. `y` and `params` are
+        tuples that can also be read by name. `definitions` is model text for derived or observed quantities.
+
+        >>> def decay(t, y, params):
+        ...     return [-params.rate * y.A]
+        >>> Model.from_function(decay, initial={"A": "A0"}, parameters=["rate"]).parameters
+        ('rate', 'A0')
+        """
+        return cls(System(external_statements(function, initial, parameters, initial_time, definitions)))
+
+    @classmethod
+    def from_term(cls, term: diffrax.ODETerm, **options: Any) -> "Model":
+        """A model from a `diffrax.ODETerm`, with the options of `from_function`."""
+        if not isinstance(term, diffrax.ODETerm):
+            raise EpijaxError(f"from_term takes a diffrax.ODETerm, not {type(term).__name__}.")
+        return cls.from_function(term.vector_field, **options)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self.system.states
+
+    @property
+    def flows(self) -> tuple[str, ...]:
+        return tuple(name for name in self.system.flows if not is_hidden(name))
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return self.system.parameters
+
+    def initial_state(self, params: Mapping[str, Any]) -> dict[str, Array]:
+        """The `y0` that goes with `term`."""
+        dynamics, time = Dynamics(self.system), self.system.initial_time
+        constants = dynamics.constants(params)
+        return dynamics.initial(evaluate(time, {"t0": 0.0, **constants}), constants) if time else {}
+
+    def __str__(self) -> str:
+        return self.text or repr(self)
+
+    def __repr__(self) -> str:
+        if self.text:
+            return f'Model("""\n{textwrap.indent(self.text, "    ")}""")'
+        return f"Model(states={self.states}, parameters={self.parameters})"

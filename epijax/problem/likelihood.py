@@ -1,0 +1,236 @@
+"""The one likelihood: from coordinates and one region's arrays to a loss and its derivatives."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epijax.engine.integrate import integrate, is_adaptive
+from epijax.model.dynamics import Dynamics, evaluate_at
+from epijax.model.expression import Call, Name, Node, names_in, rewrite
+from epijax.model.functions import evaluate
+from epijax.model.system import System
+from epijax.problem.densities import Arguments, Densities
+from epijax.problem.observations import Observation
+from epijax.problem.priors import Prior
+from epijax.problem.space import Space
+
+
+class Case(NamedTuple):
+    """One region as arrays, on a grid of steps. Step i runs from `times[i]` to `times[i + 1]`."""
+
+    times: Any
+    pull: Any
+    """How far each node moves with a fitted initial time: 1 at the first node, 0 from the first row on."""
+    values: Any
+    weights: Any
+    """By series and step, like `values`; 0 where nothing was observed."""
+    opens: Any
+    """Whether a row's interval begins with this step."""
+    columns: dict[str, Any]
+    fixed: dict[str, Any]
+    centre: Any
+    scale: Any
+
+
+class Path(NamedTuple):
+    """The solution: states at each node, the first included, and integrals over each step."""
+
+    times: Array
+    states: dict[str, Array]
+    integrals: tuple[Array, ...]
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """All that is compiled in. Data, fixed values and bounds are not, so changing them compiles nothing."""
+
+    system: System
+    observations: tuple[Observation, ...]
+    space: Space
+    priors: tuple[tuple[str, Prior], ...]
+    solver: Any
+    moving_start: bool
+    long_intervals: bool = True
+    """Whether any row's interval spans several steps."""
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.system, self.observations, self.space))
+
+    @cached_property
+    def densities(self) -> Densities:
+        return Densities(tuple(each.family for each in self.observations))
+
+    @cached_property
+    def integrands(self) -> tuple[Node, ...]:
+        """What `new` and `total` integrate. Their other arguments are differenced."""
+        rates = self.system.affected_by(self.system.flows)
+        inner = (call.args[0] for each in self.observations for call in each.accumulations())
+        return tuple(dict.fromkeys(node for node in inner if not rates.isdisjoint(names_in(node))))
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        return Dynamics(self.system, self.integrands)
+
+    @property
+    def reversible(self) -> bool:
+        return not is_adaptive(self.solver)
+
+    @property
+    def needs_guard(self) -> bool:
+        """Whether accuracy depends on the number of substeps."""
+        return bool(self.system.states) and not is_adaptive(self.solver)
+
+    def params(self, z: Array, case: Case) -> dict[str, Any]:
+        u = case.centre + case.scale * z
+        parts = self.space.slices()
+        fitted = {name: (jnp.exp(u[part]) if log else u[part]).reshape(shape) for name, part, shape, log in parts}
+        return {**case.fixed, **fitted}
+
+    def solve(self, params: Mapping[str, Any], case: Case, substeps: Any) -> Path:
+        if self.system.initial_time is None:
+            return Path(case.times, {}, ())
+        constants, times = self.dynamics.constants(params), case.times
+        if self.moving_start:
+            start = evaluate(self.system.initial_time, constants)
+            times = times + case.pull * (start - times)
+            times = jnp.where(times < start, start, times)
+        y0 = self.dynamics.initial(times[0], constants)
+
+        def field(t: Array, y: dict[str, Array]) -> Any:
+            return self.dynamics.rates(t, y, constants)
+
+        states, integrals = integrate(field, y0, times, self.solver, substeps, self.dynamics.breakpoints(constants))
+        return Path(times, {name: jnp.concatenate([y0[name][None], states[name]]) for name in y0}, integrals)
+
+    def along(self, node: Node, constants: Mapping[str, Any], path: Path) -> Array:
+        """The value of an expression at each node of the grid."""
+
+        def at(t: Array, states: dict[str, Array]) -> Array:
+            return jnp.asarray(evaluate_at(None, node, self.dynamics.at(t, states, constants)), float)
+
+        return jax.vmap(at)(path.times, path.states)
+
+    def _accumulate(self, call: Call, constants: Mapping[str, Any], path: Path, opens: Array) -> Array:
+        if call.args[0] in self.integrands:
+            increases = path.integrals[self.integrands.index(call.args[0])]
+        else:
+            increases = jnp.diff(self.along(call.args[0], constants, path), axis=0)
+        if call.function == "new" and not self.long_intervals:
+            return increases
+
+        def add(total: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+            total = jnp.where(step[1], 0.0, total) + step[0]
+            return total, total
+
+        return jax.lax.scan(add, jnp.zeros_like(increases[0]), (increases, opens & (call.function == "new")))[1]
+
+    def observe(self, params: Mapping[str, Any], path: Path, case: Case) -> Arguments:
+        """The prepared arguments of each series' family, at each step or as one number for all."""
+        constants = self.dynamics.constants(params)
+        return tuple(self._arguments(index, constants, path, case) for index in range(len(self.observations)))
+
+    def _arguments(self, index: int, constants: Mapping[str, Any], path: Path, case: Case) -> tuple[Array, ...]:
+        observation = self.observations[index]
+        names = {call: f"`sum{number}" for number, call in enumerate(dict.fromkeys(observation.accumulations()))}
+        sums = {name: self._accumulate(call, constants, path, case.opens[index]) for call, name in names.items()}
+        nodes = [
+            rewrite(node, lambda part: Name(names[part]) if part in names else None) for node in observation.arguments
+        ]  # type: ignore[index]
+        rows = {**sums, **case.columns}
+        states = {name: values[1:] for name, values in path.states.items()}
+
+        def value(node: Node) -> Array:
+            def at(t: Array, states: dict[str, Array], row: dict[str, Array]) -> Array:
+                result = evaluate_at(observation.line, node, {**self.dynamics.at(t, states, constants), **row})
+                if jnp.ndim(result):
+                    raise observation.line.error("this is a vector. Observe one element, as in I[0], or sum(I).")
+                return jnp.asarray(result, float)
+
+            if all(name in constants for name in names_in(node)):
+                return at(path.times[0], {name: values[0] for name, values in states.items()}, {})
+            return jax.vmap(at)(path.times[1:], states, rows)
+
+        return observation.family.prepare(*map(value, nodes))
+
+    def predict(self, params: Mapping[str, Any], case: Case, substeps: Any) -> Arguments:
+        return self.observe(params, self.solve(params, case, substeps), case)
+
+    def log_likelihood(self, params: Mapping[str, Any], case: Case, substeps: Any) -> Array:
+        """With all constants, and without priors."""
+        return self.densities.log_likelihood(self.predict(params, case, substeps), case.values, case.weights)
+
+    def penalty(self, z: Array, case: Case) -> Any:
+        """The negative log-density of the priors on each parameter's own scale, up to a constant."""
+        params = self.params(z, case)
+        return sum(prior.kernel(params[name]) for name, prior in self.priors)
+
+    def loss(self, z: Array, case: Case, substeps: Any) -> Array:
+        arguments = self.predict(self.params(z, case), case, substeps)
+        return self.densities.loss(arguments, case.values, case.weights) + self.penalty(z, case)
+
+    def quantities(self, z: Array, case: Case, substeps: Any) -> tuple[Array, ...]:
+        """What is reported: the fitted parameters, then the derived ones."""
+        constants = self.dynamics.constants(self.params(z, case))
+        return tuple(jnp.asarray(constants[name], float) for name in self.reported)
+
+    @cached_property
+    def reported(self) -> tuple[str, ...]:
+        return (*self.space.names, *self.system.derived)
+
+    @cached_property
+    def _solved(self) -> np.ndarray:
+        """Which coordinates reach the solver."""
+        needed = self.system.solved_with(*self.integrands)
+        return np.array([name in needed for name in self.space.names], bool)[self.space.owners]
+
+    def linearise(self, z: Array, case: Case, substeps: Any) -> tuple[Arguments, Arguments]:
+        """The arguments, and their derivatives with coordinates on the first axis.
+
+        Coordinates that only the observations use, such as a reporting fraction, skip the solver.
+        """
+        basis, solved = np.eye(len(z)), self._solved
+
+        def predict(z: Array) -> tuple[Arguments, Path]:
+            params = self.params(z, case)
+            path = self.solve(params, case, substeps)
+            return self.observe(params, path, case), path
+
+        def forward(function: Any, directions: np.ndarray) -> Any:
+            return jax.vmap(lambda direction: jax.jvp(function, (z,), (direction,)), out_axes=(None, 0))(directions)
+
+        if solved.all() or not solved.any():
+            return forward(lambda z: predict(z)[0], basis)
+        (arguments, path), (through_solver, _) = forward(predict, basis[solved])
+        _, direct = forward(lambda z: self.observe(self.params(z, case), path, case), basis[~solved])
+        order = np.argsort(np.argsort(~solved, kind="stable"))
+
+        def joined(*parts: Array) -> Array:
+            both = jnp.concatenate(parts)
+            return both if (np.diff(order) == 1).all() else both[order]
+
+        return arguments, jax.tree.map(joined, through_solver, direct)
+
+    def quadratic(self, z: Array, case: Case, substeps: Any) -> tuple[Array, Array, Array]:
+        of_data = self.densities.quadratic(*self.linearise(z, case, substeps), case.values, case.weights)
+        return self.with_penalty(of_data, z, case)
+
+    def with_penalty(self, quadratic: tuple[Array, Array, Array], z: Array, case: Case) -> tuple[Array, Array, Array]:
+        if not self.priors:
+            return quadratic
+        loss, gradient, fisher = quadratic
+        penalty, slope = jax.value_and_grad(self.penalty)(z, case)
+        curvature = jax.hessian(self.penalty)(z, case)
+        return loss + penalty, gradient + slope, fisher + jnp.where(jnp.eye(len(z)), jnp.abs(curvature), curvature)

@@ -1,0 +1,80 @@
+"""`series ~ family(mean, ...)` as checked data."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from epijax.errors import EpijaxError, suggest
+from epijax.model.expression import Call, Node, is_call, names_in, walk
+from epijax.model.functions import check_calls
+from epijax.model.statements import lines_of, parse_value
+from epijax.model.syntax import Line, Parser
+from epijax.problem.families import FAMILIES, Family
+
+_FORM = "Write it as 'cases ~ poisson(new(infection))'."
+_SERIES = re.compile(r"""\s*(?:`([^`]+)`|"([^"]+)"|'([^']+)'|([^~]+?))\s*~""")
+ACCUMULATIONS = ("new", "total")
+
+
+@dataclass(frozen=True)
+class Observation:
+    series: str
+    family: Family
+    arguments: tuple[Node, ...]
+    weight: Node | None
+    line: Line = field(compare=False)
+
+    def accumulations(self, *kinds: str) -> list[Call]:
+        """Each use of `new` or `total`, or of the given ones."""
+        parts = (part for node in self.arguments for part in walk(node))
+        return [part for part in parts if isinstance(part, Call) and part.function in (kinds or ACCUMULATIONS)]
+
+    @property
+    def column_names(self) -> tuple[str, ...]:
+        """Names in places where a data column is the usual meaning."""
+        trials = self.arguments[:1] if self.family.name == "binomial" else ()
+        return names_in(*trials, *([self.weight] if self.weight else []))
+
+
+def parse_observations(observe: str | Sequence[str]) -> tuple[Observation, ...]:
+    entries = [observe] if isinstance(observe, str) else observe
+    if not isinstance(entries, Sequence) or not all(isinstance(entry, str) for entry in entries):
+        raise EpijaxError(f"`observe` must be a list of text lines. {_FORM}")
+    observations = tuple(map(_observation, lines_of("\n".join(entries), "observations")))
+    if not observations:
+        raise EpijaxError(f"`observe` is empty: say how the data relate to the model. {_FORM}")
+    seen = set()
+    for each in observations:
+        if each.series in seen:
+            raise each.line.error(f"{each.series} is observed twice, which would count its values twice.", 0)
+        seen.add(each.series)
+    return observations
+
+
+def _observation(line: Line) -> Observation:
+    if not (left := _SERIES.match(line.text)):
+        raise line.error(f"an observation needs a series, a ~ and a family. {_FORM}")
+    parser = Parser(line, left.end())
+    names = list(dict.fromkeys(family.name for family in FAMILIES))
+    if (name := parser.peek().text) not in names:
+        raise line.error(f"there is no family {name!r}. {suggest(name, names)}", parser.peek().column)
+    node = parse_value(parser, also=(name, "weight=", *ACCUMULATIONS))
+    if not isinstance(node, Call) or node.function != name:
+        raise line.error(f"the family must enclose the whole mean. {_FORM}", name)
+    arguments = tuple(arg for arg in node.args if not is_call(arg, "weight="))
+    weights = [arg.args[0] for arg in node.args if isinstance(arg, Call) and arg.function == "weight="]
+    forms = {len(family.arguments): family for family in FAMILIES if family.name == name}
+    if len(arguments) not in forms or len(weights) > 1:
+        usage = " or ".join(f"{name}({', '.join(family.arguments)})" for family in forms.values())
+        raise line.error(f"write {usage}.", name)
+    observation = Observation(
+        left[left.lastindex or 0], forms[len(arguments)], arguments, next(iter(weights), None), line
+    )
+    for argument in arguments:
+        check_calls(argument, line, ACCUMULATIONS)
+    for accumulation in observation.accumulations():
+        if len(accumulation.args) != 1:
+            raise line.error(f"{accumulation.function}() takes one argument.", str(accumulation.function))
+    for inner in (*weights, *(each.args[0] for each in observation.accumulations())):
+        check_calls(inner, line)
+    return observation
