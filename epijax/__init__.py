@@ -17,6 +17,7 @@ _PUBLIC = {
     "read": "data",
     "examples": "examples",
     "Model": "model",
+    "models": "models",
     "Parameter": "problem",
     "Problem": "problem",
     "Fit": "inference.results",
