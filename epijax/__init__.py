@@ -26,6 +26,8 @@ _PUBLIC = {
     "simulate": "inference.simulation",
     "fit": "inference.fitting",
     "fit_regions": "inference.regions",
+    "Posterior": "inference.posterior",
+    "sample": "inference.sampling",
 }
 __all__ = list(_PUBLIC)
 

@@ -1,0 +1,43 @@
+"""The distribution and the log-density of each row by itself, for predictions and for scoring them."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from epijax.problem.families import Family
+from epijax.problem.likelihood import Case, Likelihood
+
+
+class RowTerms(NamedTuple):
+    arguments: tuple[tuple[Any, ...], ...]
+    """By series, what its family's sampler takes at each step. The first is the fitted value."""
+    log_density: Any
+    """By series and step; 0 where nothing was observed."""
+
+
+def variance_families(likelihood: Likelihood) -> tuple[Family, ...]:
+    """The least-squares families, each of which has one variance."""
+    return tuple(dict.fromkeys(family for family in likelihood.densities.families if family.residual))
+
+
+def rows_lane(likelihood: Likelihood, point: tuple[Array, Array, Array], case: Case, substeps: Any) -> RowTerms:
+    """`point` is the coordinates, a time, and a factor for each least-squares variance.
+
+    A variance is that factor times the mean squared residual of the rows up to that time.
+    """
+    z, until, factors = point
+    arguments = likelihood.predict(likelihood.params(z, case), case, substeps)
+    earlier = jnp.where(case.times[1:] <= until, case.weights, 0.0)
+    variances = likelihood.densities.variances(arguments, case.values, earlier)
+    complete, densities = [], []
+    for family, args, y, weight in zip(
+        likelihood.densities.families, arguments, case.values, case.weights, strict=True
+    ):
+        if family.residual:
+            variance = variances[family] * factors[variance_families(likelihood).index(family)]
+            args = (*args, jnp.sqrt(variance / jnp.where(weight > 0, weight, 1.0)))
+        density = (family.constant(y) - family.kernel(y, *args)) * (1.0 if family.residual else weight)
+        complete.append(tuple(jnp.broadcast_to(each, y.shape) for each in args))
+        densities.append(jnp.where(weight > 0, density, 0.0))
+    return RowTerms(tuple(complete), jnp.stack(densities))
