@@ -15,6 +15,8 @@ from benchmarks.workloads import Workload
 ROOT = Path(__file__).parent.parent
 CORES = sorted(os.sched_getaffinity(0))
 TIMEOUT = 900
+# Taken before epijax is imported to read the counties, so that its settings for JAX do not reach the peers.
+ENVIRONMENT = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
 
 
 class NotRun(Exception):
@@ -38,8 +40,7 @@ def run_command(arguments: list, *, cores: int, device: str, cache: str = "off")
     """Run Python with these arguments, and return the wall time and the output."""
     if cores > len(CORES):
         raise NotRun(f"needs {cores} cores")
-    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-    environment |= {"EPIJAX_CACHE": cache} | ({"JAX_PLATFORMS": "cpu"} if device == "cpu" else {})
+    environment = ENVIRONMENT | {"EPIJAX_CACHE": cache} | ({"JAX_PLATFORMS": "cpu"} if device == "cpu" else {})
     began = time.perf_counter()
     try:
         done = subprocess.run(

@@ -6,6 +6,7 @@ which takes minutes; the builds are kept in epijax-benchmarks under the user's c
 
 import argparse
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -19,6 +20,7 @@ from benchmarks.workloads import Workload
 
 SINGLES = {"school": workloads.school, "hiv": workloads.hiv, "sir": workloads.sir, "groups": workloads.groups}
 PARTS = ("counties", *SINGLES, "scaling", "commands")
+PEER_SECONDS = {"counties": 4, "groups": 5}  # enough for a slow peer to finish a start
 
 
 class Contender(NamedTuple):
@@ -56,7 +58,7 @@ def main() -> None:
                 results.yardstick = commands.yardstick_rate(options.yardstick)
     for part in parts:
         if part == "counties" or part in SINGLES:
-            workload = counties.first(64 if options.quick else 512) if part == "counties" else SINGLES[part]()
+            workload = counties.first(32 if options.quick else 256) if part == "counties" else SINGLES[part]()
             chosen = [contender for contender in CONTENDERS if contender.tool in tools and part in contender.parts]
             results.tables[part] = time_table(workload, chosen, options)
         elif part == "scaling" and "epijax" in tools:
@@ -85,13 +87,14 @@ def parse_options() -> argparse.Namespace:
 
 def time_table(workload: Workload, contenders: list[Contender], options: argparse.Namespace) -> Table:
     table = Table(workload)
-    seconds = 1 if options.quick else 4 if len(workload.regions) > 1 else 2
+    seconds = 1 if options.quick else PEER_SECONDS.get(workload.model.name, 2)
     for _, label, entry, _, cores in contenders:
-        print(f"{workload.title}: {label}", file=sys.stderr)
+        began = time.perf_counter()
         try:
             table.rows[label] = run_contender(entry, workload, seconds=seconds, device=options.device, cores=cores)
         except NotRun as reason:
             table.rows[label] = str(reason)
+        print(f"{workload.title}: {label} ({time.perf_counter() - began:.0f} s)", file=sys.stderr)
     return table
 
 
@@ -115,7 +118,8 @@ def time_commands(counties: Workload, results: Results, options: argparse.Namesp
     with noting_failure("`epijax fit`, boarding school", results):
         results.school_command = commands.fit_school(options.device, repeats=1 if options.quick else 2)
     with noting_failure("`epijax fit`, counties", results):
-        seconds, logliks = commands.fit_counties(counties, options.counties, options.device)
+        counties, path = (counties.first(32), None) if options.quick else (counties, options.counties)
+        seconds, logliks = commands.fit_counties(counties, path, options.device)
         table, count = results.tables.get("counties", Table(counties)), len(counties.regions)
         results.counties_command = seconds, count, table.share(logliks, count)
 

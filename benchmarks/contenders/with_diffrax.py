@@ -27,7 +27,7 @@ def run(task: Task) -> Outcome:
     search = jax.jit(jax.vmap(lambda *lane: _search(task, *lane))).lower(*lanes(batches[0])).compile()
     compiled, estimates = time.perf_counter(), {}
     for batch in batches:
-        losses, ends = (np.reshape(out, (len(batch), len(task.starts), -1)) for out in search(*lanes(batch)))
+        losses, ends = (np.asarray(out).reshape(len(batch), len(task.starts), -1) for out in search(*lanes(batch)))
         for region, loss, end in zip(batch, losses, ends, strict=True):
             estimates[region.name] = end[np.nan_to_num(loss, nan=np.inf).argmin()]
         if time.perf_counter() - compiled > task.seconds:
