@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 Tree = Any
@@ -42,6 +43,28 @@ class RK4(diffrax.AbstractSolver):
         k4 = terms.vf(t1, jax.tree.map(lambda y, k: y + h * k, y0, k3), args)
         y1 = jax.tree.map(lambda y, a, b, c, d: y + sixth * (a + d + 2 * (b + c)), y0, k1, k2, k3, k4)
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+
+class CompactRK4(RK4):
+    """The same method with its stages in a loop: slower to run, but a quarter of the code to compile."""
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Tree, args: Any, solver_state: Any, made_jump: Any) -> Any:
+        h = t1 - t0
+
+        def stage(carry: tuple[Tree, Tree], coefficients: Array) -> tuple[tuple[Tree, Tree], None]:
+            now, following, weight = h * coefficients
+            slope = terms.vf(t0 + now, carry[0], args)
+            point = jax.tree.map(lambda y, k: y + following * k, y0, slope)
+            return (point, jax.tree.map(lambda y, k: y + weight * k, carry[1], slope)), None
+
+        tableau = np.array([[0, 1 / 2, 1 / 6], [1 / 2, 1 / 2, 1 / 3], [1 / 2, 1, 1 / 3], [1, 0, 1 / 6]])
+        y1 = jax.lax.scan(stage, (y0, y0), tableau)[0][1]
+        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+
+def compact(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
+    """The form of a solver for programs that run too seldom to repay a long compilation."""
+    return CompactRK4() if isinstance(solver, RK4) else solver
 
 
 def is_adaptive(solver: diffrax.AbstractSolver) -> bool:

@@ -41,9 +41,18 @@ def stack(trees: list[Tree]) -> Tree:
 
 
 @functools.cache
-def _compiler_options(platform: str) -> dict[str, Any]:
-    """The older CPU code generator compiles these programs twice as fast, where this jaxlib still has it."""
-    options = {"xla_cpu_use_fusion_emitters": False} if platform == "cpu" else {}
+def _compiler_options(platform: str, hot: bool) -> dict[str, Any]:
+    """On a CPU, the older code generator compiles twice as fast, where this jaxlib still has it. Light
+    optimisation saves another third for 10% in speed, which suits all but the optimiser's loop."""
+    if platform != "cpu":
+        return {}
+    options: dict[str, Any] = {} if hot else {"xla_backend_optimization_level": 1}
+    return options | _older_generator()
+
+
+@functools.cache
+def _older_generator() -> dict[str, Any]:
+    options = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
@@ -54,8 +63,8 @@ def _compiler_options(platform: str) -> dict[str, Any]:
 class _Program:
     """A jitted function that threads share. The first to need a shape compiles it while the others wait."""
 
-    def __init__(self, function: Callable[..., Tree], platform: str) -> None:
-        self._function = jax.jit(function, compiler_options=_compiler_options(platform))
+    def __init__(self, function: Callable[..., Tree], options: dict[str, Any]) -> None:
+        self._function = jax.jit(function, compiler_options=options)
         self._lock = threading.Lock()
         self._compiled: set[Hashable] = set()
 
@@ -75,7 +84,7 @@ def _program(function: Callable[..., Tree], static: Hashable, steps: int | None,
     def block(values: Tree, cases: Tree, substeps: Any, *shared: Tree) -> Tree:
         return function(static, values, cases, steps or substeps, *shared)
 
-    return _Program(block, platform)
+    return _Program(block, _compiler_options(platform, hot=function is not vmapped))
 
 
 _building = threading.Lock()

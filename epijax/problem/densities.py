@@ -1,5 +1,6 @@
 """The families of all observed series, summed into one loss."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -72,22 +73,27 @@ class Densities:
         self, arguments: Arguments, slopes: Arguments, values: Any, weights: Any
     ) -> tuple[Array, Array, Array]:
         """The loss, its gradient and Fisher's matrix, given the derivatives of the arguments."""
-        loss, scores = jax.value_and_grad(self.loss)(arguments, values, weights)
         variances, size = self.variances(arguments, values, weights), len(slopes[0][0])
         gradient, fisher = jnp.zeros(size), jnp.zeros((size, size))
         for index, (family, args) in enumerate(zip(self.families, _masked(arguments, weights), strict=True)):
-            weight = weights[index]
-            information = family.information(*args, *([jnp.sqrt(variances[family])] if family.residual else []))
-            for slope, score, each in zip(slopes[index], scores[index], information, strict=False):
+            weight, known = weights[index], [jnp.sqrt(variances[family])] if family.residual else []
+            information = family.information(*args, *known)
+            for at, slope in enumerate(slopes[index]):
+                score = weight * _partial(family.kernel, (values[index], *args, *known), at + 1)
                 if slope.ndim == 1:
-                    gradient += score * slope
-                    fisher += jnp.sum(weight * each) * jnp.outer(slope, slope)
+                    gradient += jnp.sum(score) * slope
+                    fisher += jnp.sum(weight * information[at]) * jnp.outer(slope, slope)
                 else:
                     slope = jnp.where(weight > 0, slope, 0.0)
-                    products = slope @ jnp.concatenate([slope * (weight * each), score[None]]).T
+                    products = slope @ jnp.concatenate([slope * (weight * information[at]), score[None]]).T
                     gradient += products[:, -1]
                     fisher += products[:, :-1]
-        return loss, gradient, fisher
+        return self.loss(arguments, values, weights), gradient, fisher
+
+
+def _partial(function: Callable[..., Array], args: tuple[Array, ...], at: int) -> Array:
+    """The derivative of an elementwise function. Forward mode compiles to far fewer kernels than reverse mode."""
+    return jax.jvp(lambda arg: function(*args[:at], arg, *args[at + 1 :]), (args[at],), (jnp.ones_like(args[at]),))[1]
 
 
 def _masked(arguments: Arguments, weights: Any) -> Arguments:

@@ -1,13 +1,16 @@
 """Observation families. Each has a density, its Fisher information and a sampler."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
+from jax.custom_derivatives import SymbolicZero
+from jax.scipy.special import digamma, gammaln
 
 # Stands in for a mean of zero or less, which keeps the likelihood and its first two derivatives finite.
 FLOOR = 1e-100
@@ -46,9 +49,23 @@ def _all_positive(*values: Any) -> tuple[Array, ...]:
 def _stirling_remainder(x: Array) -> Array:
     r = 1 / x
     r2 = r * r
-    return r * (1 / 12 - r2 * (1 / 360 - r2 * (1 / 1260 - r2 * (1 / 1680 - r2 / 1188))))
+    return r * (1 / 12 - r2 * (1 / 360 - r2 * (1 / 1260 - r2 * (1 / 1680 - r2 * (1 / 1188)))))
 
 
+def _digamma_remainder(x: Array) -> Array:
+    """log(x) - ψ(x), for x of 8 or more."""
+    r = 1 / x
+    r2 = r * r
+    return 0.5 * r + r2 * (1 / 12 - r2 * (1 / 120 - r2 * (1 / 252 - r2 * (1 / 240 - r2 * (1 / 132)))))
+
+
+def _rising(x: Array) -> tuple[Array, Array]:
+    """x (x + 1) ... (x + 7) and its derivative, with the factors taken in pairs from the ends."""
+    pair = x * (x + 7)
+    return pair * (pair + 6) * (pair + 10) * (pair + 12), (2 * x + 7) * (720 + pair * (504 + pair * (84 + 4 * pair)))
+
+
+@jax.custom_jvp
 def _negbin_kernel(y: Array, mean: Array, size: Array) -> Array:
     """Stirling's series for log Γ(y + size) - log Γ(size), good to 1e-12.
 
@@ -56,18 +73,34 @@ def _negbin_kernel(y: Array, mean: Array, size: Array) -> Array:
     `gammaln` loses every digit. It is also several times cheaper.
     """
     shifted = size + _SHIFT
-
-    def rising(x: Array) -> Array:
-        pair = x * (x + 7)  # The factors of x (x + 1) ... (x + 7), taken in pairs from the ends.
-        return pair * (pair + 6) * (pair + 10) * (pair + 12)
-
     log_gamma_ratio = (
-        (y + shifted - 0.5) * jnp.log1p(y / shifted)
+        (y + shifted - 0.5) * jnp.log1p(y * (1 / shifted))
         - y
         + (_stirling_remainder(y + shifted) - _stirling_remainder(shifted))
-        - jnp.log(rising(y + size) / rising(size))
+        - jnp.log(_rising(y + size)[0] * (1 / _rising(size)[0]))
     )
-    return size * jnp.log1p(mean / size) - y * jnp.log(mean * shifted / (size + mean)) - log_gamma_ratio
+    return size * jnp.log1p(mean * (1 / size)) - y * jnp.log(mean * shifted / (size + mean)) - log_gamma_ratio
+
+
+def _negbin_by_size(y: Array, mean: Array, size: Array) -> Array:
+    shifted, (top, top_slope), (bottom, bottom_slope) = size + _SHIFT, _rising(y + size), _rising(size)
+    remainders = _digamma_remainder(shifted) - _digamma_remainder(y + shifted)
+    digamma_gap = jnp.log1p(y * (1 / shifted)) + remainders + (bottom_slope / bottom - top_slope / top)
+    return jnp.log1p(mean * (1 / size)) - digamma_gap + (y - mean) / (size + mean)
+
+
+@functools.partial(_negbin_kernel.defjvp, symbolic_zeros=True)
+def _negbin_slope(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    """The textbook derivatives are a fraction of the code that differentiating the series would compile."""
+    y, mean, size = primals
+    partials = (
+        lambda: jnp.log1p(size / mean) - digamma(y + size),
+        lambda: size * (mean - y) / (mean * (size + mean)),
+        lambda: _negbin_by_size(y, mean, size),
+    )
+    pairs = zip(partials, tangents, strict=True)
+    terms = [partial() * change for partial, change in pairs if not isinstance(change, SymbolicZero)]
+    return _negbin_kernel(y, mean, size), functools.reduce(jnp.add, terms)
 
 
 def _negbin_information(mean: Array, size: Array) -> tuple[Array, Array]:
