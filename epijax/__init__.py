@@ -26,6 +26,8 @@ _PUBLIC = {
     "simulate": "inference.simulation",
     "fit": "inference.fitting",
     "fit_regions": "inference.regions",
+    "save": "inference.store",
+    "load": "inference.store",
     "Posterior": "inference.posterior",
     "sample": "inference.sampling",
 }

@@ -1,34 +1,99 @@
-"""Fit a problem and print the estimates."""
+"""Fit a problem and print the estimates.
+
+With --out, results are saved as the run goes, and the same command resumes a run that was stopped.
+"""
 
 import argparse
+import contextlib
+import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from epijax.cli.inputs import add_problem_arguments, load_problem
 from epijax.cli.options import add_fit_options, fit_options
+from epijax.errors import EpijaxError
+
+if TYPE_CHECKING:
+    from epijax.inference.region_results import RegionFits
+    from epijax.inference.regions import RegionJob
+    from epijax.inference.results import Fit
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_problem_arguments(parser)
     parser.add_argument("--out", type=Path, metavar="DIR", help="write the results to this folder")
+    parser.add_argument("--overwrite", action="store_true", help="replace the results that --out holds")
+    parser.add_argument("--warm-start", type=Path, metavar="DIR", help="start from the results in this folder")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="fit the regions on this Dask cluster")
     add_fit_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.overwrite and args.out is None:
+        raise EpijaxError("--overwrite replaces the results in a folder. Name it with --out DIR.")
     problem = load_problem(args)
-    import epijax as ej
-    from epijax.data import write_csv
-    from epijax.inference import tables
+    from epijax.inference.cluster import connect
+    from epijax.inference.regions import RegionJob
+    from epijax.inference.settings import Settings
+    from epijax.inference.warm import earlier_optima
 
+    options = fit_options(args)
+    device = options.pop("device")
+    settings = Settings.of(problem.options, **options)
+    earlier = {} if args.warm_start is None else earlier_optima(args.warm_start, problem)
     if len(problem.regions) == 1:
-        result = ej.fit(problem, **fit_options(args))
-        solutions = [result.solution]
-    else:
-        result = ej.fit_regions(problem, **fit_options(args))
-        solutions = list(result.solutions.values())
-    if args.out:
-        args.out.mkdir(parents=True, exist_ok=True)
-        write_csv(tables.fits_table(problem, solutions), args.out / "fits.csv")
-        write_csv(result.to_frame(), args.out / "estimates.csv")
-        write_csv(result.fitted, args.out / "fitted.csv")
-    print(result)
-    return 0 if any(each.estimates for each in solutions) else 1
+        print(_fit_one(RegionJob(problem, settings, earlier, device), args))
+        return 0
+    with connect(args.scheduler) if args.scheduler else contextlib.nullcontext() as client:
+        fits = RegionJob(problem, settings, earlier, device, client, note=_note).run(args.out, overwrite=args.overwrite)
+    print(fits)
+    _count_failures(fits, args.out)
+    return 0 if len(fits) else 1
+
+
+def _note(text: str) -> None:
+    print(f"note: {text}", file=sys.stderr)
+
+
+def _fit_one(job: "RegionJob", args: argparse.Namespace) -> "Fit":
+    from epijax.inference.results import Fit
+    from epijax.inference.store import open_run
+    from epijax.inference.warm import digest_of
+    from epijax.problem.parameters import tied_names
+
+    if tied := tied_names(job.problem.fitted):
+        _note(f"The data have one region, so there is none to share {', '.join(tied)} with.")
+    if args.scheduler:
+        _note("The data have one region, which is fitted here and not on the cluster.")
+    if args.out is None:
+        return _solve_one(job, args)
+    warm = digest_of(job.earlier)
+    with open_run(args.out, job.problem, job.settings, overwrite=args.overwrite, warm_start=warm) as saved:
+        if (solution := saved.saved().get(job.problem.regions[0])) and solution.estimates:
+            _note(saved.describe_resuming(1, is_final=True))
+        else:
+            saved.keep([solution := _solve_one(job, args).solution])
+        saved.publish([solution])
+    return Fit(job.problem, solution, job.settings)
+
+
+def _solve_one(job: "RegionJob", args: argparse.Namespace) -> "Fit":
+    from epijax.engine.workers import on_device
+    from epijax.inference.fitting import fit
+    from epijax.inference.multistart import ONE_OUTBREAK
+    from epijax.inference.results import Fit, estimates_of
+    from epijax.inference.warm import solve_from
+
+    if not job.earlier:
+        return fit(job.problem, **fit_options(args))
+    with on_device(job.device):
+        (solution,) = solve_from(job.problem.only_batch.replace(most_lanes=32), job.settings, ONE_OUTBREAK, job.earlier)
+    estimates_of(solution)
+    return Fit(job.problem, solution, job.settings)
+
+
+def _count_failures(fits: "RegionFits", out: Path | None) -> None:
+    total = len(fits.solutions)
+    if failed := total - len(fits):
+        where = f"{out / 'fits.csv'} gives" if out else "With --out, fits.csv gives"
+        _note(f"{failed:,} of {total:,} regions failed and have no fit. {where} the reason for each.")

@@ -10,6 +10,7 @@ import pandas as pd
 
 from epijax.errors import EpijaxError, suggest
 from epijax.inference import tables
+from epijax.inference.population import Population
 from epijax.inference.printing import Printable
 from epijax.inference.results import Fit, estimates_of
 from epijax.inference.settings import Settings
@@ -19,23 +20,28 @@ from epijax.problem import Problem
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class RegionFits(Printable, Mapping[str, Fit]):
-    """The fits to many regions. Index it by region for one `Fit`."""
+    """The fits to many regions. Index it by region for one `Fit`.
+
+    `population` holds what was fitted to all regions jointly, and is None if no parameter is shared or pooled.
+    """
 
     problem: Problem
     solutions: Mapping[str, Solution]
     settings: Settings
+    population: Population | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "solutions", MappingProxyType(dict(self.solutions)))
 
     def __reduce__(self) -> Any:
-        return type(self), (self.problem, dict(self.solutions), self.settings)
+        return type(self), (self.problem, dict(self.solutions), self.settings, self.population)
 
     def __getitem__(self, region: str) -> Fit:
         if (solution := self.solutions.get(str(region))) is None:
             raise EpijaxError(f"There is no region {region!r}. {suggest(region, self.solutions)}")
         estimates_of(solution)
-        return Fit(self.problem.select(solution.region), solution, self.settings)
+        problem = self.problem.select(solution.region)
+        return Fit(self.population.inform(problem) if self.population else problem, solution, self.settings)
 
     def __iter__(self) -> Iterator[str]:
         """The regions that have a fit."""
@@ -79,6 +85,12 @@ class RegionFits(Printable, Mapping[str, Fit]):
         failed = [each for each in self.solutions.values() if each.estimates is None]
         more = (f"{len(failed) - 5:,} more regions have no fit; the table of fits says why.",) * (len(failed) > 5)
         return (*(f"{each.region} has no fit. {each.cautions[-1]}" for each in failed[:5]), *more)
+
+    def __repr__(self) -> str:
+        return super().__repr__() + (f"\n\n{self.population!r}" if self.population else "")
+
+    def _repr_html_(self) -> str:
+        return super()._repr_html_() + (self.population._repr_html_() if self.population else "")
 
     def _printed(self) -> tuple[list[str], pd.DataFrame, tuple[str, ...]]:
         return self._headline(), self.summary().rename_axis(index=None), self._failures()

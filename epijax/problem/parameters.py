@@ -13,6 +13,7 @@ from epijax.errors import EpijaxError, suggest
 from epijax.problem.priors import Prior, parse_prior
 
 MAX_SIZE = 10_000
+SEPARATE, SHARED, POOLED = SHARING = ("separate", "shared", "pooled")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
@@ -26,6 +27,8 @@ class Parameter:
         prior: A distribution as text, such as `"lognormal(log(0.5), 0.5)"`.
         size: The number of elements of a vector, where `start` does not show it.
         column: Fixes the parameter at each region's value in this column of the data.
+        regions: `"separate"` (the default) fits a value to each region, `"shared"` one value to them all, and
+            `"pooled"` a value to each that is drawn towards the others by a fitted mean and spread.
     """
 
     start: Any = None
@@ -34,6 +37,7 @@ class Parameter:
     prior: str | None = None
     size: int | None = None
     column: str | None = None
+    regions: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if value is not None}
@@ -51,15 +55,25 @@ class Fitted(NamedTuple):
     upper: float
     start: np.ndarray | None
     prior: Prior | None
+    regions: str = SEPARATE
+
+
+def tied_names(fitted: Mapping[str, Fitted]) -> list[str]:
+    """The parameters that are shared or pooled, and so tie the regions together."""
+    return [name for name, each in fitted.items() if each.regions != SEPARATE]
 
 
 def as_setting(name: str, given: Any) -> Any:
     """A `Parameter` for a table of options, and otherwise the fixed value as given."""
+    if isinstance(given, str) and given in SHARING:
+        return Parameter(regions=given)
     if isinstance(given, Mapping):
         keys = [field.name for field in dataclasses.fields(Parameter)]
         for key in given:
             if key not in keys:
                 advice = f"To fix it, write {name} = 0.5." if key in ("value", "fixed") else suggest(key, keys)
+                if word := next((each for each in (SHARED, POOLED) if str(key)[:4] == each[:4]), None):
+                    advice = f'Write regions = "{word}".'
                 raise EpijaxError(f"Parameter {name} has no option {key!r}. {advice}")
         given = Parameter(**given)
     if isinstance(given, Parameter) and given.column is not None:
@@ -80,6 +94,8 @@ def as_numbers(label: str, value: Any, time_of: Callable[[Any], float], *, infin
         array = np.asarray(None)
     if array.dtype.kind not in "iuf" or array.size == 0:
         advice = " An expression belongs in the model, as a definition." if isinstance(value, str) else ""
+        if isinstance(value, str) and value.lower()[:4] in ("shar", "pool", "sepa"):
+            advice = f" {suggest(value, SHARING)}"
         raise EpijaxError(f"{label} must be a number, a date or an array of numbers, not {value!r}.{advice}")
     if np.isnan(array).any() or not (infinite or np.isfinite(array).all()):
         raise EpijaxError(f"{label} must be finite, not {value!r}.")
@@ -102,7 +118,14 @@ def resolve(name: str, options: Parameter, time_of: Callable[[Any], float]) -> F
         outside = start.min() if start.min() < lower else start.max()
         advice = freeing * bool(outside < lower)
         raise EpijaxError(f"`start` of {name} is {outside:g}, outside its bounds [{lower:g}, {upper:g}].{advice}")
-    return Fitted(name, shape, lower, upper, None if start is None else np.broadcast_to(start, shape), prior)
+    start = None if start is None else np.broadcast_to(start, shape)
+    return Fitted(name, shape, lower, upper, start, prior, _sharing(name, options.regions))
+
+
+def _sharing(name: str, word: Any) -> str:
+    if word is not None and not (isinstance(word, str) and word in SHARING):
+        raise EpijaxError(f"`regions` of {name} cannot be {word!r}. {suggest(word, SHARING)}")
+    return word or SEPARATE
 
 
 def _bound(label: str, value: Any, default: float, time_of: Callable[[Any], float]) -> float:
