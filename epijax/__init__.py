@@ -30,6 +30,15 @@ _PUBLIC = {
     "load": "inference.store",
     "Posterior": "inference.posterior",
     "sample": "inference.sampling",
+    "forecast": "inference.forecasting.forecasts",
+    "Forecast": "inference.forecasting.results",
+    "scenario": "inference.forecasting.scenarios",
+    "Scenario": "inference.forecasting.scenarios",
+    "ensemble": "inference.forecasting.ensembles",
+    "backtest": "inference.forecasting.backtests",
+    "Backtest": "inference.forecasting.backtests",
+    "score": "inference.forecasting.scoring",
+    "Scores": "inference.forecasting.scoring",
 }
 __all__ = list(_PUBLIC)
 

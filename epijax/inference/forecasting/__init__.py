@@ -1,0 +1,1 @@
+"""What happens next, what would happen if, and how well either was foreseen."""

@@ -1,0 +1,209 @@
+"""Draws of the parameters and of the past walk in transmission, which follow the likelihood wherever it is flat.
+
+For each candidate size of the walk the fit is made again, and Laplace's approximation weighs the sizes. Walkers
+are shared out among them. Each refits simulated data under a weak pull towards a random point, which spreads
+the walkers along any ridge and within any bound, and then runs a short chain on the real data.
+"""
+
+import zlib
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from epijax.engine.lanes import Lanes, block_size, map_lanes, take
+from epijax.engine.minimise import minimise
+from epijax.engine.optimizers import resolve_optimizer
+from epijax.inference.forecasting import chains, drift
+from epijax.inference.forecasting.chains import Tether, Tethered
+from epijax.inference.forecasting.noise import at_steps, expected_lane, observe
+from epijax.inference.forecasting.rewriting import KNOTS, with_walk
+from epijax.inference.results import estimates_of
+from epijax.inference.search import MAX_SUBSTEPS
+from epijax.inference.solution import Solution
+from epijax.problem.batch import Batch
+from epijax.problem.candidates import fold_into
+
+# In log units or typical sizes: how far anchors lie from the estimate, and walkers from their anchors.
+_REACH = 2.5
+_MODES, _MODES_WITHIN = 3, 4.0
+_ROUGH = 0.2
+
+
+class Draws(NamedTuple):
+    """One region's draws, which are on the first axis of all but `knots`."""
+
+    values: np.ndarray
+    """By coordinate, on the parameters' own scale."""
+    steps: np.ndarray
+    sizes: np.ndarray
+    """The standard deviation of the walk over one period."""
+    knots: np.ndarray
+
+
+class Walkers(NamedTuple):
+    """Lanes with a case each. The walk's steps are the last coordinates, in standard deviations."""
+
+    region: np.ndarray
+    size: np.ndarray
+    z: np.ndarray
+    tether: Tether
+    lower: np.ndarray
+    upper: np.ndarray
+    substeps: np.ndarray
+
+    def lanes(self, width: int) -> Lanes:
+        return Lanes(self.tether, np.arange(len(self.z)), self.substeps, block_size(width, most=32))
+
+
+def region_rng(seed: int, region: str, purpose: int) -> np.random.Generator:
+    """A stream that does not depend on which other regions there are."""
+    return np.random.default_rng([seed, zlib.crc32(region.encode(errors="replace")), purpose])
+
+
+class Sampler:
+    """For the regions of a batch, at the solver and substeps of their solutions."""
+
+    def __init__(self, batch: Batch, solutions: list[Solution], origins: np.ndarray, drifting: tuple[str, ...]) -> None:
+        self.batch, self.solutions, self.size = batch, solutions, batch.likelihood.space.size
+        self.knots = drift.past_knots(batch, origins)
+        self.objective = Tethered(with_walk(batch.likelihood, drifting, drift.PAST_STEPS))
+        self.width = max(len(batch.likelihood.system.states), 2) * (self.size + drift.PAST_STEPS)
+
+    def draw(self, count: int, size: float | None, seed: int, given: np.ndarray | None = None) -> list[Draws]:
+        """`count` draws for each region. With `given` values, only the size of the walk is drawn."""
+        rngs = [region_rng(seed, each.region, 0) for each in self.solutions]
+        each = int(np.clip(-(-count // chains.KEPT), 16, None))
+        fits, evidence = self._refit(size)
+        members = [np.flatnonzero(fits.region == index) for index in range(len(rngs))]
+        chosen = [lanes[_shares(evidence[lanes], each, rng)] for lanes, rng in zip(members, rngs, strict=True)]
+        walkers = take(fits, np.concatenate(chosen))
+        if given is None:
+            z = self._wander(self._scatter(walkers, rngs), rngs)
+        else:
+            z = np.zeros((len(walkers.z), chains.KEPT, walkers.z.shape[1]))
+        case = walkers.tether.case
+        values = self.objective.likelihood.space.values(z, case.centre[:, None], case.scale[:, None])
+        values = values.reshape(len(rngs), -1, z.shape[2])
+        sizes = np.repeat(walkers.size, chains.KEPT).reshape(len(rngs), -1)
+        draws = []
+        for index, rng in enumerate(rngs):
+            kept = rng.permutation(values.shape[1])[:count]
+            fitted, steps = np.split(values[index, kept], [self.size], axis=1)
+            fitted = fitted if given is None else given[np.resize(rng.permutation(len(given)), count)]
+            draws.append(Draws(fitted, steps, sizes[index, kept], self.knots[index]))
+        return draws
+
+    def _refit(self, size: float | None) -> tuple[Walkers, np.ndarray]:
+        """The optimum for each region, mode and size of the walk, and the log of its posterior weight."""
+        period, rows = self.batch.problem.data.period, []
+        for index, solution in enumerate(self.solutions):
+            sizes = drift.candidate_sizes(size, np.ptp(self.knots[index]) / period)
+            rows += [(index, mode, *pair) for mode in _modes(solution, self.size) for pair in zip(*sizes, strict=True)]
+        region, values, sizes, chances = map(np.array, zip(*rows, strict=True))
+        fits = self._minimise(self._walkers(region, values, sizes))
+        loss, _, fisher = self._quadratic(fits)
+        strengths = np.linalg.eigvalsh(np.nan_to_num(fisher, posinf=0.0, neginf=0.0))
+        volume = np.log(np.maximum(strengths, 1e-3 + 1e-15 * strengths[:, -1:])).sum(axis=1)
+        evidence = np.nan_to_num(np.log(chances) - loss - 0.5 * volume, nan=-1e300, posinf=-1e300, neginf=-1e300)
+        # Two modes of the fit may be one once transmission can wander.
+        same = (region[:, None] == region) & (sizes[:, None] == sizes) & np.isclose(loss[:, None], loss, 0, 0.02)
+        return fits, evidence - np.log(np.maximum(same.sum(axis=1), 1))
+
+    def _walkers(self, region: np.ndarray, values: np.ndarray, sizes: np.ndarray) -> Walkers:
+        batch, space = self.batch.take(region), self.batch.likelihood.space
+        z = batch.coordinates(values)
+        unknown = np.array([np.array(estimates_of(each).identified[: self.size]) == "no" for each in self.solutions])
+        # An undetermined estimate is wherever the search gave up, so the expected size is the better anchor.
+        anchor = np.clip(np.where(unknown[region], np.clip(z, -_REACH, _REACH), z), batch.lower, batch.upper)
+        has_prior = np.array([name in dict(batch.likelihood.priors) for name in space.names], bool)[space.owners]
+        precision = ~has_prior / np.where(space.is_log, _REACH, np.maximum(np.abs(anchor), _REACH)) ** 2
+        spread = sizes[:, None] * np.sqrt(np.diff(self.knots[region]) / batch.problem.data.period)
+
+        def padded(fitted: np.ndarray, walk: Any) -> np.ndarray:
+            return np.concatenate([np.broadcast_to(fitted, z.shape), np.broadcast_to(walk, spread.shape)], axis=1)
+
+        case = batch.cases._replace(
+            fixed={**batch.cases.fixed, KNOTS: self.knots[region]},
+            centre=padded(batch.cases.centre, 0.0),
+            scale=padded(batch.cases.scale, spread),
+        )
+        tether = Tether(case, padded(anchor, 0.0), padded(precision, 1.0), padded(has_prior & space.is_log, 0.0))
+        bounds = padded(batch.lower, -np.inf), padded(batch.upper, np.inf)
+        return Walkers(region, sizes, padded(z, 0.0), tether, *bounds, batch.substeps)
+
+    def _scatter(self, fits: Walkers, rngs: list[np.random.Generator]) -> Walkers:
+        """Independent starts for the chains, each with its own anchor."""
+        tether, is_walk = fits.tether, np.arange(fits.z.shape[1]) >= self.size
+        shifts = np.concatenate([rng.standard_normal((len(fits.z) // len(rngs), len(is_walk))) for rng in rngs])
+        shifts /= np.sqrt(np.where(tether.precision > 0, tether.precision, np.inf))
+        anchor = fold_into(np.where(is_walk, fits.z, tether.anchor) + shifts, fits.lower, fits.upper)
+        simulated = tether._replace(case=tether.case._replace(values=self._simulate(fits, rngs)), anchor=anchor)
+        moved = self._minimise(fits._replace(tether=simulated), tolerance=0.02)
+        return moved._replace(tether=tether._replace(anchor=np.where(is_walk, 0.0, anchor)))
+
+    def _simulate(self, fits: Walkers, rngs: list[np.random.Generator]) -> np.ndarray:
+        case, likelihood = fits.tether.case, self.objective.likelihood
+        values = jax.vmap(likelihood.space.unpack)(likelihood.space.values(fits.z, case.centre, case.scale))
+        lanes = fits.lanes(self.width)._replace(cases=case)
+        expected = map_lanes(expected_lane, likelihood, lanes, jax.tree.map(np.asarray, values))
+        simulated = case.values.copy()
+        for mine, rng in zip(np.split(np.arange(len(fits.z)), len(rngs)), rngs, strict=True):
+            for series, family in enumerate(likelihood.densities.families):
+                steps = np.flatnonzero(weights := case.weights[mine[0], series])
+                variance = expected.variance[mine, series, None] / weights[steps]
+                arguments = at_steps(take(expected.arguments[series], mine), steps)
+                simulated[mine[:, None], series, steps] = observe(family, arguments, variance, rng)
+        return np.where(np.isfinite(simulated), simulated, case.values)
+
+    def _wander(self, walkers: Walkers, rngs: list[np.random.Generator]) -> np.ndarray:
+        """Coordinates by walker and draw."""
+        count, size = walkers.z.shape
+        _, gradient, fisher = self._quadratic(walkers)
+        unit = np.where(np.arange(size) < self.size, 1.0, walkers.tether.case.scale)
+        frame = chains.local_frame(walkers.z, gradient, fisher, (walkers.lower, walkers.upper), unit)
+        numbers = zip(*(chains.random_numbers(rng, count // len(rngs), size) for rng in rngs), strict=True)
+        chain = chains.Chain(*frame, walkers.lower, walkers.upper, *map(np.concatenate, numbers))
+        return map_lanes(chains.run_chain, self.objective, walkers.lanes(self.width), chain)
+
+    def _quadratic(self, walkers: Walkers) -> tuple[np.ndarray, ...]:
+        return map_lanes(_quadratic_lane, self.objective, walkers.lanes(self.width), walkers.z)
+
+    def _minimise(self, walkers: Walkers, tolerance: float = 2e-3) -> Walkers:
+        """Where the solver's step turns out too long, it is shortened and the lane is run again."""
+        lanes, bounds = walkers.lanes(self.width), (walkers.lower, walkers.upper)
+        optimizer = resolve_optimizer("gauss-newton", walkers.z.shape[1])
+        runs = minimise(self.objective, optimizer, lanes, walkers.z, bounds, tolerance=tolerance, max_steps=60)
+        ended = walkers._replace(z=np.where(np.isfinite(runs.loss)[:, None], runs.z, walkers.z))
+        if not self.objective.likelihood.needs_guard:
+            return ended
+        halved = self._quadratic(ended._replace(substeps=2 * walkers.substeps))[0]
+        with np.errstate(invalid="ignore"):
+            rough = np.flatnonzero(~(np.abs(halved - runs.loss) < _ROUGH) & (walkers.substeps < MAX_SUBSTEPS // 4))
+        if not len(rough):
+            return ended
+        again = self._minimise(take(walkers._replace(substeps=4 * walkers.substeps), rough), tolerance)
+        ended = ended._replace(substeps=walkers.substeps.copy())
+        ended.z[rough], ended.substeps[rough] = again.z, again.substeps
+        return ended
+
+
+def _quadratic_lane(objective: Tethered, z: Array, case: Tether, substeps: Any) -> tuple[Array, Array, Array]:
+    return objective.quadratic(z, case, substeps)
+
+
+def _modes(solution: Solution, size: int) -> list[np.ndarray]:
+    """The estimate, and any other optimum of the search that fits nearly as well."""
+    modes, last = [estimates_of(solution).estimate[:size]], solution.loglik
+    log = solution.starts
+    for end, loglik in zip(log.end, log.loglik, strict=True) if log is not None else ():
+        if solution.loglik - _MODES_WITHIN < loglik < last - 0.1 and len(modes) < _MODES:
+            modes, last = [*modes, end], loglik
+    return modes
+
+
+def _shares(evidence: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """`count` positions, by systematic sampling."""
+    weights = np.cumsum(np.exp(evidence - evidence.max()))
+    return np.searchsorted(weights, weights[-1] * (np.arange(count) + rng.random()) / count)

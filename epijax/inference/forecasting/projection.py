@@ -1,0 +1,200 @@
+"""From solutions to sample paths: draw the parameters, then run each draw past the data as a lane."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from epijax.engine.lanes import Lanes, map_lanes, take
+from epijax.engine.workers import in_parallel
+from epijax.errors import EpijaxError, FitError
+from epijax.inference.forecasting import drift, timelines
+from epijax.inference.forecasting.draws import Draws, Sampler, region_rng
+from epijax.inference.forecasting.noise import Expected, at_steps, expected_lane, observe
+from epijax.inference.forecasting.rewriting import KNOTS, STEPS, check_changeable, transmission, with_walk
+from epijax.inference.results import at_solutions
+from epijax.inference.settings import Settings, check_whole
+from epijax.inference.solution import Solution
+from epijax.problem import Problem
+from epijax.problem.batch import Batch, make_batches
+from epijax.problem.likelihood import Likelihood
+
+Result = TypeVar("Result")
+
+_MOST_SUBSTEPS = 2048
+_SETTLED = 1e-3
+_MOST_VALUES = 20_000_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The options that `forecast`, `scenario` and `backtest` share, checked. A `drift` of None is estimated."""
+
+    horizon: int
+    draws: int
+    drift: float | None
+    drifting: tuple[str, ...]
+    seed: int
+
+    @classmethod
+    def of(cls, problem: Problem, horizon: Any, draws: Any, size: Any, drifting: Any, seed: Any) -> "Plan":
+        check_whole("horizon", horizon, 1, 10_000)
+        check_whole("draws", draws, 2, min(100_000, _MOST_VALUES // horizon))
+        check_whole("seed", seed, 0, 2**63 - 1)
+        is_number = isinstance(size, numbers.Real) and not isinstance(size, bool)
+        if not (0 <= size <= 2 if is_number else isinstance(size, str) and size == "auto"):
+            raise EpijaxError(f"drift must be 'auto' or a standard deviation from 0 to 2, such as 0.05; not {size!r}.")
+        if drifting is None:
+            names = transmission(problem.system)
+        else:
+            names = tuple(map(str, drifting if isinstance(drifting, list | tuple) else [drifting]))
+            for name in names:
+                check_changeable(problem.likelihood, name)
+        return cls(int(horizon), int(draws), float(size) if is_number else None, names, int(seed))
+
+
+class Future(NamedTuple):
+    """One region with its blank rows, and its draws with their walks carried on to the horizon."""
+
+    batch: Batch
+    origin: float
+    values: dict[str, np.ndarray]
+    """By draw: the fitted parameters and the steps of the walk."""
+    knots: np.ndarray
+    sizes: np.ndarray
+    likelihood: Likelihood
+    rng: np.random.Generator
+
+    @property
+    def region(self) -> str:
+        return self.batch.layouts[0].region
+
+    def steps_after(self, time: float) -> list[np.ndarray]:
+        """For each series, the steps of the grid that end at its later rows."""
+        layout, later = self.batch.layouts[0], time + timelines.slack(self.batch.problem.data)
+        return [np.flatnonzero((placed >= 0) & (layout.case.times[1:] > later)) for placed in layout.positions]
+
+    def times(self, steps: np.ndarray) -> np.ndarray:
+        return self.batch.layouts[0].case.times[1:][steps]
+
+    def expected(self, likelihood: Likelihood | None = None, fixed: Mapping[str, Any] | None = None) -> Expected:
+        """By draw. Each halves its step until its means settle, and is NaN if they never do."""
+        likelihood = likelihood or self.likelihood
+        added = {name: np.asarray(value, float)[None] for name, value in {KNOTS: self.knots, **(fixed or {})}.items()}
+        cases = self.batch.cases._replace(fixed={**self.batch.cases.fixed, **added})
+        block = self.batch.lanes(most=256).block
+
+        def solve(draws: np.ndarray, substeps: int) -> Expected:
+            lanes = Lanes(cases, np.zeros(len(draws), int), np.full(len(draws), substeps), block)
+            return map_lanes(expected_lane, likelihood, lanes, take(self.values, draws))
+
+        active, substeps = np.arange(len(self.sizes)), int(self.batch.substeps[0])
+        result, placed = solve(active, substeps), self.batch.layouts[0].positions >= 0
+        while likelihood.needs_guard and len(active) and substeps < _MOST_SUBSTEPS:
+            fine = solve(active, substeps := 2 * substeps)
+            settled = _agree(take(result, active), fine, placed)
+            for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(fine), strict=True):
+                whole[active] = part
+            active = active[~settled]
+        for mean, *_ in result.arguments if likelihood.needs_guard else ():
+            mean[active] = np.nan
+        return result
+
+    def paths(self, *, noise: bool) -> np.ndarray:
+        """By series, period ahead and draw. Not finite for a draw that failed."""
+        expected, case, families = self.expected(), self.batch.layouts[0].case, self.likelihood.densities.families
+        paths = []
+        for series, (family, steps) in enumerate(zip(families, self.steps_after(self.origin), strict=True)):
+            arguments, seen = at_steps(expected.arguments[series], steps), case.weights[series] > 0
+            pooled = max(np.count_nonzero(case.weights[[each == family for each in families]]), 1)
+            weight = case.weights[series, seen][-1] if seen.any() else 1.0
+            variance = expected.variance[:, series] * pooled / self.rng.chisquare(pooled, len(self.sizes)) / weight
+            values = observe(family, arguments, variance[:, None], self.rng) if noise else arguments[0]
+            history = case.values[series, seen]
+            # Normal errors around a small mean would give a negative number of people.
+            is_count = seen.any() and np.all((history >= 0) & (history % 1 == 0))
+            paths.append((np.maximum(values, 0) if is_count and noise else values).T)
+        return np.stack(paths)
+
+
+def _agree(coarse: Expected, fine: Expected, placed: np.ndarray) -> np.ndarray:
+    agreed = []
+    for (first, *_), (second, *_), steps in zip(coarse.arguments, fine.arguments, placed, strict=True):
+        size = np.abs(second[:, steps])
+        with np.errstate(invalid="ignore", over="ignore"):
+            allowed = _SETTLED * (size + 1e-3 * np.median(size, axis=1, keepdims=True)) + 1e-300
+            agreed.append(np.all(np.abs(second - first)[:, steps] <= allowed, axis=1))
+    return np.all(agreed, axis=0)
+
+
+def sound_draws(values: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The draws, on the last axis, in which every value is finite; and a caution about the others."""
+    sound = np.isfinite(values).reshape(-1, values.shape[-1]).all(axis=0)
+    if sound.mean() < 0.5:
+        raise FitError("The model has no finite solution that far ahead for most draws. Try a shorter horizon.")
+    caution = "Some draws have no finite solution that far ahead and are left out, so the bands may be too narrow."
+    return np.flatnonzero(sound), (caution,) * bool(sound.mean() < 0.995)
+
+
+@dataclasses.dataclass(frozen=True)
+class Projector:
+    """`given` holds a posterior's draws of the one region's parameters."""
+
+    problem: Problem
+    settings: Settings
+    plan: Plan
+    origins: Mapping[str, float]
+    given: np.ndarray | None = None
+
+    def map(
+        self, function: Callable[[Future], Result], solutions: Sequence[Solution]
+    ) -> Iterator[tuple[str, Result | EpijaxError]]:
+        """`function` of each region's future, or what went wrong there; in any order."""
+        observed = [each.series for each in self.problem.observations]
+        ahead = self.problem.replace(
+            data=timelines.extended(self.problem.data, observed, self.origins, self.plan.horizon)
+        )
+        _ = ahead.layouts, self.problem.layouts  # Built once, before the threads need them.
+
+        def run(chunk: Sequence[Solution]) -> list[tuple[str, Any]]:
+            by_region = {each.region: each for each in chunk}
+            draws = dict(self._draws(by_region))
+            batches, faults = make_batches(ahead, list(by_region))
+            results: dict[str, Any] = dict(faults)
+            for one in (batch.take(np.array([index])) for batch in batches for index in range(len(batch))):
+                region = one.layouts[0].region
+                one = at_solutions(one, [by_region[region]], self.settings)[0]
+                try:
+                    results[region] = function(self._future(one, draws[region]))
+                except FitError as error:
+                    results[region] = error
+            return list(results.items())
+
+        size = max(16_000 // self.plan.draws, 1)
+        for done in in_parallel(run, [solutions[first : first + size] for first in range(0, len(solutions), size)]):
+            yield from done
+
+    def _draws(self, solutions: Mapping[str, Solution]) -> Iterator[tuple[str, Draws]]:
+        for is_stiff in (False, True):
+            regions = [region for region, each in solutions.items() if each.is_stiff == is_stiff]
+            for batch in make_batches(self.problem, regions)[0]:
+                members = [layout.region for layout in batch.layouts]
+                solved, origins = [solutions[name] for name in members], [self.origins[name] for name in members]
+                batch = at_solutions(batch, solved, self.settings)[0]
+                sampler = Sampler(batch, solved, np.array(origins), self.plan.drifting)
+                draws = sampler.draw(self.plan.draws, self.plan.drift, self.plan.seed, self.given)
+                yield from zip(members, draws, strict=True)
+
+    def _future(self, batch: Batch, draws: Draws) -> Future:
+        region, data = batch.layouts[0].region, self.problem.data
+        origin, rng = self.origins[region], region_rng(self.plan.seed, region, 1)
+        knots = drift.future_knots(origin, timelines.times_after(data, origin, self.plan.horizon))
+        spread = draws.sizes[:, None] * np.sqrt(np.diff(knots) / data.period)
+        space = batch.likelihood.space
+        values = {name: draws.values[:, part].reshape(-1, *shape) for name, part, shape, _ in space.slices()}
+        values[STEPS] = np.concatenate([draws.steps, spread * rng.standard_normal(spread.shape)], axis=1)
+        likelihood = with_walk(batch.likelihood, self.plan.drifting, drift.PAST_STEPS)
+        return Future(batch, origin, values, np.append(draws.knots, knots[1:]), draws.sizes, likelihood, rng)

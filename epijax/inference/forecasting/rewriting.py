@@ -1,0 +1,141 @@
+"""The same likelihood with a random walk in its transmission, or with a change from some time on."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from epijax.errors import EpijaxError, suggest
+from epijax.model.expression import TIME, Call, Name, Node, call, is_call, rewrite, signed_terms
+from epijax.model.statements import Definition, Flow, Initial, is_hidden
+from epijax.model.syntax import Line
+from epijax.model.system import System
+from epijax.problem import roles
+from epijax.problem.likelihood import Likelihood
+from epijax.problem.space import Space
+
+KNOTS, STEPS, START = "`walk knots", "`walk steps", "`change start"
+_WALK = "`walk"
+_LINE = Line("", "The forecast")
+
+
+def _walk(t: Any, knots: Array, steps: Array) -> Array:
+    """A factor whose logarithm moves by one step from each knot to the next, in a straight line."""
+    widths = jnp.diff(knots)
+    return jnp.exp(jnp.sum(steps * jnp.clip((t - knots[:-1]) * (1 / jnp.where(widths > 0, widths, 1.0)), 0, 1)))
+
+
+def transmission(system: System) -> tuple[str, ...]:
+    """The flows that other states drive, or in equations a factor of such terms alone. Empty if there is neither."""
+    states = frozenset(system.states)
+
+    def is_contact(node: Node) -> bool:
+        return len(states & system.needed_by(node)) > 1
+
+    flows = [name for name, flow in system.flows.items() if flow.source and is_contact(flow.value)]
+    if flows:
+        # Deaths at a rate that depends on the population's size are driven by other states too.
+        return tuple([name for name in flows if system.flows[name].target] or flows)
+    terms = [term for rate in system.derivatives.values() for _, term in signed_terms(rate)]
+    others = system.needed_by(*(term for term in terms if not is_contact(term)))
+    losses = [
+        term
+        for pool in system.states
+        if pool in roles.pools(system)
+        for sign, term in signed_terms(system.derivatives[pool])
+        if sign < 0 and is_contact(term)
+    ]
+    firsts = [next((name for name in _factors(term) if name not in (*states, *others, "t")), None) for term in losses]
+    names = dict.fromkeys(filter(None, firsts))
+    return tuple(
+        name for name in names if not any(name in system.affected_by([other]) for other in names.keys() - {name})
+    )
+
+
+def _factors(node: Node) -> Iterator[str]:
+    if isinstance(node, Name):
+        yield node.name
+    elif isinstance(node, Call) and is_call(node, "*", "/", "neg"):
+        for arg in node.args[: 1 if node.function == "/" else 2]:
+            yield from _factors(arg)
+
+
+def check_changeable(likelihood: Likelihood, name: str) -> None:
+    """Refuse a name that is unknown, or whose change in mid-course would do nothing."""
+    system = likelihood.system
+    if name in system.states:
+        raise EpijaxError(f"{name} is a state. Name a parameter, a definition or a flow that moves it.")
+    observed = [node for each in likelihood.observations for node in each.arguments]
+    live = system.needed_by(*system.derivatives.values(), *observed) - {"t", *system.states}
+    if name in live:
+        return
+    if name in system.parameters or name in system.definitions:
+        inputs = sorted(live & system.needed_by(Name(name)))
+        advice = f" Change {' or '.join(inputs)} instead." if inputs else ""
+        raise EpijaxError(f"No rate and no observation uses {name}, so changing it later would do nothing.{advice}")
+    known = sorted(each for each in live if not is_hidden(each))
+    raise EpijaxError(f"The model has no parameter, definition or flow {name!r}. {suggest(name, known)}")
+
+
+@functools.lru_cache(maxsize=32)
+def with_walk(likelihood: Likelihood, names: tuple[str, ...], count: int) -> Likelihood:
+    """`names`, or without any the observed means, are multiplied by a walk whose `count` steps are fitted too."""
+
+    def walking(node: Node) -> Node:
+        return call("*", node, Name(_WALK))
+
+    space = likelihood.space
+    walk = Definition(_WALK, call(_walk, TIME, Name(KNOTS), Name(STEPS)), _LINE)
+    likelihood = dataclasses.replace(
+        _changed(likelihood, dict.fromkeys(names, walking), "walking", [walk]),
+        space=Space((*space.names, STEPS), (*space.shapes, (count,)), (*space.logged, False)),
+    )
+    if names:
+        return likelihood
+    observations = []
+    for each in likelihood.observations:
+        mean = int(each.family.name == "binomial")
+        arguments = tuple(walking(node) if place == mean else node for place, node in enumerate(each.arguments))
+        observations.append(dataclasses.replace(each, arguments=arguments))
+    return dataclasses.replace(likelihood, observations=tuple(observations))
+
+
+def with_changes(likelihood: Likelihood, changes: Mapping[str, Node]) -> Likelihood:
+    """After the time `START`, each name has its new value. Within that, the name stands for its old one."""
+
+    def switch(name: str) -> Callable[[Node], Node]:
+        def switched(old: Node) -> Node:
+            new = rewrite(changes[name], lambda part: old if part == Name(name) else None)
+            return call("where", call(">", TIME, Name(START)), new, old)
+
+        return switched
+
+    return _changed(likelihood, {name: switch(name) for name in changes}, "changed", [])
+
+
+def _changed(
+    likelihood: Likelihood, changes: Mapping[str, Callable[[Node], Node]], label: str, added: Sequence[Definition]
+) -> Likelihood:
+    """A definition or a flow gets a new value in place. A parameter gives way to a hidden definition."""
+    system = likelihood.system
+    standing_in = {name: f"`{name} {label}" for name in changes if name not in system.definitions}
+
+    def renamed(node: Node) -> Node:
+        return rewrite(
+            node, lambda part: Name(standing_in.get(part.name, part.name)) if isinstance(part, Name) else None
+        )
+
+    statements = [*added, *(Definition(new, changes[old](Name(old)), _LINE) for old, new in standing_in.items())]
+    for each in system.statements:
+        value = each.value if isinstance(each, Initial) else renamed(each.value)
+        if each.name in changes and isinstance(each, Definition | Flow):
+            value = changes[each.name](value)
+        statements.append(dataclasses.replace(each, value=value))
+    observations = tuple(
+        dataclasses.replace(each, arguments=tuple(map(renamed, each.arguments))) for each in likelihood.observations
+    )
+    system = dataclasses.replace(system, statements=tuple(statements))
+    return dataclasses.replace(likelihood, system=system, observations=observations)
