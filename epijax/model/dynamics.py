@@ -1,6 +1,7 @@
 """A system as JAX functions: initial values, rates of change and the times at which they jump."""
 
-from collections.abc import Iterator, Mapping
+import itertools
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -8,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from epijax.errors import EpijaxError
-from epijax.model.expression import TIME, Call, Name, Node, Number, call, is_call, names_in, rewrite, walk
-from epijax.model.functions import evaluate
+from epijax.model.expression import TIME, Call, Name, Node, Number, call, is_call, minus, names_in, rewrite, walk
+from epijax.model.functions import OF_INFECTION, evaluate
+from epijax.model.generation import analyse
 from epijax.model.syntax import COMPARISONS, Line
 from epijax.model.system import System
 
@@ -17,15 +19,21 @@ Values = Mapping[str, Any]
 
 
 class Dynamics:
-    """`integrands` are further rates, such as observed flows, to be integrated along with the states."""
+    """`integrands` are further rates, such as observed flows, to be integrated along with the states.
+
+    Definitions that analyse the model, as `R0(infection)` does, are left to `value`.
+    """
 
     def __init__(self, system: System, integrands: tuple[Node, ...] = ()) -> None:
         self.system = system
+        plain = {name: node for name, node in system.definitions.items() if name not in system.analysed}
         self._hoisted: dict[Node, str] = {}
-        self._varying = {name: self._hoist(node) for name, node in system.definitions.items() if name in system.varying}
+        self._varying = {name: self._hoist(node) for name, node in plain.items() if name in system.varying}
+        self._constant = {name: node for name, node in plain.items() if name not in system.varying}
         self._derivatives = {state: self._hoist(node) for state, node in system.derivatives.items()}
         self._integrands = tuple(map(self._hoist, integrands))
         self._switches = tuple(dict.fromkeys(_switches(system, integrands)))
+        self._jumps_at_rows = any(is_call(part, "`stepwise", "`weekday") for part in _parts(system, integrands))
         self._lines = {each.name: each.line for each in reversed(system.statements)}
 
     def _hoist(self, node: Node) -> Node:
@@ -36,7 +44,7 @@ class Dynamics:
             return bool(names) and self.system.varying.isdisjoint(names)
 
         def replace(part: Node) -> Node | None:
-            if not isinstance(part, Call) or str(part.function).endswith("="):
+            if not isinstance(part, Call):
                 return None
             if is_constant(part):
                 return Name(self._hoisted.setdefault(part, f"`constant{len(self._hoisted)}"))
@@ -49,26 +57,50 @@ class Dynamics:
     def constants(self, params: Values) -> dict[str, Any]:
         """The parameters with everything that follows from them alone. The other methods take this."""
         values = dict(params)
-        for name, node in self.system.definitions.items():
-            if name not in self._varying:
-                values[name] = evaluate_at(self._lines[name], node, values)
+        for name, node in self._constant.items():
+            values[name] = evaluate_at(self._lines[name], node, values)
         for node, name in self._hoisted.items():
             values[name] = evaluate_at(None, node, values)
         return values
 
-    def at(self, t: Any, states: Values, constants: Values) -> dict[str, Any]:
-        """The value of every name at one time."""
+    def start(self, constants: Values) -> Any:
+        """The initial time. Without data, a t0 that is not given is 0."""
+        return evaluate(self.system.initial_time or Number(0.0), {"t0": 0.0, **constants})
+
+    def at(self, t: Any, states: Values, constants: Values, only: Collection[str] | None = None) -> dict[str, Any]:
+        """The value at one time of every name, or of `only` some."""
         values = {**constants, **states, "t": t}
         for name, node in self._varying.items():
-            values[name] = evaluate_at(self._lines[name], node, values)
+            if only is None or name in only:
+                values[name] = evaluate_at(self._lines[name], node, values)
         return values
 
+    def value(self, node: Node, known: Values, line: Line | None = None) -> Any:
+        """The value of any tree but a peak or a final size. `known` holds the constants, the states and `t`."""
+        system, needed = self.system, self.system.needed_by(node)
+        values = self.at(known["t"], {}, known, needed) if system.changing_in(node) else dict(known)
+
+        def analysed(part: Node) -> Node | None:
+            if not (isinstance(part, Call) and part.function in OF_INFECTION):
+                return None
+            values[name := f"`analysis{len(values)}"] = analyse(self, part, values)
+            return Name(name)
+
+        for name, definition in system.definitions.items() if system.has_analysis(node) else ():
+            if (
+                name in needed
+                and name in system.analysed
+                and name not in values
+                and ("t" in values or name not in system.varying)
+            ):
+                values[name] = evaluate_at(self._lines[name], rewrite(definition, analysed), values)
+        return evaluate_at(line, rewrite(node, analysed), values)
+
     def rates(self, t: Any, states: Values, constants: Values) -> tuple[dict[str, Array], tuple[Array, ...]]:
-        """The derivatives of the states, and the integrands."""
-        values = self.at(t, states, constants)
-        derivatives = {
-            name: evaluate_at(self._lines.get(name), node, values) for name, node in self._derivatives.items()
-        }
+        """The derivatives of the given states, and the integrands."""
+        needed = self.system.needed_by(*(self._derivatives[name] for name in states), *self._integrands)
+        values = self.at(t, states, constants, needed)
+        derivatives = {name: evaluate_at(self._lines.get(name), self._derivatives[name], values) for name in states}
         for name, rate in derivatives.items():
             derivatives[name] = jnp.broadcast_to(rate, _common_shape(name, states[name], rate))
         return derivatives, tuple(jnp.asarray(evaluate_at(None, node, values), float) for node in self._integrands)
@@ -94,9 +126,9 @@ class Dynamics:
         """Widen states until each has the shape of its rate. A rate that cannot be formed yet waits its turn."""
 
         def rate_shapes(states: Values) -> dict[str, Any]:
-            values = {**constants, **states, "t": t}
+            values: dict[Any, Any] = {**constants, **states, "t": t}
             rates = {("rate", name): node for name, node in self._derivatives.items()}
-            for key, node in {**self._varying, **rates}.items():
+            for key, node in [*self._varying.items(), *rates.items()]:
                 try:
                     values[key] = evaluate_at(None, node, values)
                 except (EpijaxError, KeyError):
@@ -116,8 +148,8 @@ class Dynamics:
 
     def breakpoints(self, constants: Values) -> Array | None:
         """The times at which a rate jumps or has a corner, which the solver must not step across."""
-        if not self._switches:
-            return None
+        if self.system.timestep or not self._switches:
+            return jnp.zeros(0) if self._jumps_at_rows and not self.system.timestep else None
         needed = self.system.needed_by(*self._switches)
 
         def switches(t: float) -> list[Any]:
@@ -167,13 +199,16 @@ def _switches(system: System, integrands: tuple[Node, ...]) -> Iterator[Node]:
     for name, node in system.definitions.items():
         if is_linear(node):
             linear.add(name)
+    for part in _parts(system, integrands):
+        if isinstance(part, Call) and part.function in ("step", "abs", "min", "max", *COMPARISONS):
+            for switch in list(itertools.starmap(minus, itertools.combinations(part.args, 2))) or part.args:
+                if TIME.name in system.needed_by(switch) and is_linear(switch):
+                    yield switch
+
+
+def _parts(system: System, integrands: tuple[Node, ...]) -> Iterator[Node]:
+    """Every node that the solver evaluates."""
     rates = (*system.derivatives.values(), *integrands)
     needed = system.needed_by(*rates)
     for node in (*rates, *(node for name, node in system.definitions.items() if name in needed)):
-        for part in walk(node):
-            if not isinstance(part, Call) or part.function not in ("step", "abs", "min", "max", *COMPARISONS):
-                continue
-            first, *others = part.args
-            for switch in [call("+", first, call("neg", other)) for other in others] or [first]:
-                if TIME.name in system.needed_by(switch) and is_linear(switch):
-                    yield switch
+        yield from walk(node)

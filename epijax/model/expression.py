@@ -36,8 +36,29 @@ def call(function: str | Callable[..., Any], *args: Node) -> Call:
     return Call(function, args)
 
 
+def minus(left: Node, right: Node) -> Call:
+    return call("+", left, call("neg", right))
+
+
 def is_call(node: Node, *functions: str) -> bool:
     return isinstance(node, Call) and node.function in functions
+
+
+def is_keyword(node: Node) -> bool:
+    return (
+        isinstance(node, Call)
+        and isinstance(node.function, str)
+        and node.function[:-1].isidentifier()
+        and node.function[-1] == "="
+    )
+
+
+def positional(node: Call) -> tuple[Node, ...]:
+    return tuple(arg for arg in node.args if not is_keyword(arg))
+
+
+def keywords(node: Call) -> dict[str, Node]:
+    return {str(arg.function)[:-1]: arg.args[0] for arg in node.args if isinstance(arg, Call) and is_keyword(arg)}
 
 
 def walk(node: Node) -> Iterator[Node]:

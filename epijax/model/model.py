@@ -6,12 +6,14 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
+import jax.numpy as jnp
 from jax import Array
 
 from epijax.errors import EpijaxError
 from epijax.model.dynamics import Dynamics
+from epijax.model.expansion import build_system
+from epijax.model.expression import Name
 from epijax.model.external import external_statements
-from epijax.model.functions import evaluate
 from epijax.model.statements import is_hidden, parse_model
 from epijax.model.system import System
 
@@ -21,9 +23,24 @@ class _VectorField(eqx.Module):
 
     def __call__(self, t: Any, y: Mapping[str, Any], args: Mapping[str, Any]) -> dict[str, Array]:
         dynamics = Dynamics(self.system)
-        states = {name: y[name] for name in self.system.states}
-        params = {name: args[name] for name in self.system.parameters if name != "t0" or name in args}
-        return dynamics.rates(t, states, dynamics.constants(params))[0]
+        states = _picked(y, self.system.states, "state")
+        return dynamics.rates(t, states, dynamics.constants(_parameters(self.system, args)))[0]
+
+
+def _parameters(system: System, given: Any) -> dict[str, Any]:
+    if any(map(is_hidden, system.parameters)):
+        raise EpijaxError(
+            "This model takes covariates, weekdays or a spline's ends from data, so it can only be solved as part of "
+            "a Problem. A spline with from= and until= needs no data."
+        )
+    given = {"t0": 0.0, **given} if isinstance(given, Mapping) and system.initial_time == Name("t0") else given
+    return _picked(given, system.parameters, "parameter")
+
+
+def _picked(given: Any, names: Sequence[str], what: str) -> dict[str, Any]:
+    if missing := [name for name in names if not isinstance(given, Mapping) or name not in given]:
+        raise EpijaxError(f"Give a dict with a value for each {what}. It lacks {', '.join(missing)}.")
+    return {name: jnp.asarray(given[name], float) for name in names}
 
 
 class Model(eqx.Module):
@@ -47,7 +64,7 @@ class Model(eqx.Module):
     term: diffrax.ODETerm
 
     def __init__(self, text: str | System) -> None:
-        self.system = text if isinstance(text, System) else System(parse_model(text))
+        self.system = text if isinstance(text, System) else build_system(parse_model(text))
         self.text = None if isinstance(text, System) else textwrap.dedent(text).strip() + "\n"
         self.term = diffrax.ODETerm(_VectorField(self.system))
 
@@ -71,7 +88,7 @@ class Model(eqx.Module):
         >>> Model.from_function(decay, initial={"A": "A0"}, parameters=["rate"]).parameters
         ('rate', 'A0')
         """
-        return cls(System(external_statements(function, initial, parameters, initial_time, definitions)))
+        return cls(build_system(external_statements(function, initial, parameters, initial_time, definitions)))
 
     @classmethod
     def from_term(cls, term: diffrax.ODETerm, **options: Any) -> "Model":
@@ -82,7 +99,7 @@ class Model(eqx.Module):
 
     @property
     def states(self) -> tuple[str, ...]:
-        return self.system.states
+        return tuple(name for name in self.system.states if not is_hidden(name))
 
     @property
     def flows(self) -> tuple[str, ...]:
@@ -90,13 +107,13 @@ class Model(eqx.Module):
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        return self.system.parameters
+        return tuple(name for name in self.system.parameters if not is_hidden(name))
 
     def initial_state(self, params: Mapping[str, Any]) -> dict[str, Array]:
         """The `y0` that goes with `term`."""
-        dynamics, time = Dynamics(self.system), self.system.initial_time
-        constants = dynamics.constants(params)
-        return dynamics.initial(evaluate(time, {"t0": 0.0, **constants}), constants) if time else {}
+        dynamics = Dynamics(self.system)
+        constants = dynamics.constants(_parameters(self.system, params))
+        return dynamics.initial(dynamics.start(constants), constants)
 
     def __str__(self) -> str:
         return self.text or repr(self)

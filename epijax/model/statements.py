@@ -3,13 +3,16 @@
 import re
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from epijax.errors import EpijaxError
-from epijax.model.expression import Name, Node, Number, rewrite
-from epijax.model.functions import CONSTANTS, check_calls
+from epijax.model.expression import Call, Name, Node, Number, names_in, rewrite
+from epijax.model.functions import CONSTANTS, FORMS, check_calls, evaluate
 from epijax.model.syntax import DATE, Line, Parser
 
 MAX_CHARACTERS = 100_000
 MAX_STATEMENTS = 2_000
+TIMESTEP = "`timestep"
 
 _FORMS = "A line is a flow (A -> B @ rate), an equation (dA/dt = ...), an initial value (A(0) = ...) or name = ..."
 
@@ -40,10 +43,22 @@ class Initial(Statement):
 
 @dataclass(frozen=True)
 class Flow(Statement):
-    """A flow without a name in the text gets a hidden one."""
+    """A flow without a name in the text gets a hidden one. One with neither end is a rate that can be counted."""
 
     source: str | None
     target: str | None
+
+
+@dataclass(frozen=True)
+class Stages(Statement):
+    """A request to split a state, given by itself or by flows out of it, into `value` stages."""
+
+    of: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class StageTotal(Definition):
+    """What is left of a state that was split: the sum of its stages."""
 
 
 def is_hidden(name: str) -> bool:
@@ -75,7 +90,10 @@ def _without_comment(text: str) -> str:
 
 
 def parse_model(text: str) -> tuple[Statement, ...]:
-    return tuple(_statement(Parser(line), index) for index, line in enumerate(lines_of(text, "model")))
+    statements = tuple(_statement(Parser(line), index) for index, line in enumerate(lines_of(text, "model")))
+    for repeated in [each for each in statements if each.name == TIMESTEP][1:]:
+        raise repeated.line.error("the model already has a time step.")
+    return statements
 
 
 def parse_value(parser: Parser, also: tuple[str, ...] = ()) -> Node:
@@ -95,6 +113,8 @@ def _statement(parser: Parser, index: int) -> Statement:
         return _flow(parser, index)
     if "~" in symbols:
         raise line.error("an observation belongs under `observe`, not in the model.", line.text.index("~"))
+    if parser.peek().text == "discrete" and "=" not in symbols:
+        return _timestep(parser)
     if "=" not in symbols:
         raise line.error(f"this is no statement. {_FORMS}")
     name = parser.name()
@@ -104,6 +124,12 @@ def _statement(parser: Parser, index: int) -> Statement:
         return Equation(name[1:], _right_side(parser), line)
     if parser.accept("'"):
         return Equation(name, _right_side(parser), line)
+    if name == "stages" and parser.peek(1).kind == "name" and parser.peek(1).text != "t0" and parser.accept("("):
+        names = [parser.name()]
+        while parser.accept(","):
+            names.append(parser.name())
+        parser.expect(")")
+        return Stages(name, _right_side(parser), line, tuple(names))
     if parser.accept("("):
         time = parser.expression()
         if not (isinstance(time, Number) or (isinstance(time, Name) and (time.name == "t0" or is_date(time.name)))):
@@ -114,9 +140,19 @@ def _statement(parser: Parser, index: int) -> Statement:
     return Definition(name, _right_side(parser), line)
 
 
+def _timestep(parser: Parser) -> Definition:
+    node = parse_value(parser, also=("discrete",))
+    if isinstance(node, Call) and node.function == "discrete" and len(node.args) == 1 and not names_in(node):
+        check_calls(node.args[0], parser.line)
+        step = np.asarray(evaluate(node.args[0], {}))
+        if step.ndim == 0 and 0 < step < np.inf:
+            return Definition(TIMESTEP, Number(float(step)), parser.line)
+    raise parser.line.error("write the length of a step as a positive number, as in discrete(1) or discrete(1 / 26).")
+
+
 def _right_side(parser: Parser) -> Node:
     parser.expect("=", _FORMS)
-    return parse_value(parser)
+    return parse_value(parser, tuple(FORMS))
 
 
 def _flow(parser: Parser, index: int) -> Flow:
@@ -130,4 +166,4 @@ def _flow(parser: Parser, index: int) -> Flow:
     if source == target:
         raise parser.line.error("a flow must lead from one state to another, into a state or out of one.")
     parser.expect("@", "A flow reads: name: A -> B @ rate")
-    return Flow(name, parse_value(parser), parser.line, source, target)
+    return Flow(name, parse_value(parser, tuple(FORMS)), parser.line, source, target)

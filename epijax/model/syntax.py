@@ -1,5 +1,6 @@
 """One line of text to an expression tree, with errors that point at the place."""
 
+import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ _TOKEN = re.compile(
 )
 _SPELLINGS = {"**": "^", "−": "-", "×": "*", "·": "*", "→": "->", "′": "'", "’": "'", "≤": "<=", "≥": ">="}
 COMPARISONS = ("<", "<=", ">", ">=")
+INTERNAL = ("neg", "list", "index", "slice")
 
 
 @dataclass(frozen=True)
@@ -131,10 +133,17 @@ class Parser:
     def _atom(self) -> Node:
         kind = self.peek().kind
         if kind == "number":
-            return Number(float(self.take().text))
+            if math.isinf(value := float(self.peek().text)):
+                raise self.line.error("this number is too large.", self.peek().column)
+            self.take()
+            return Number(value)
         if kind in ("name", "date"):
             name = self.take().text
-            return Call(name, self._items(")", self._argument)) if self.accept("(") else Name(name)
+            if not self.accept("("):
+                return Name(name)
+            if name in INTERNAL or not name.isidentifier():
+                raise self.line.error(f"there is no function {name!r}. For a product, write {name} * (...).", name)
+            return Call(name, self._items(")", self._argument))
         if self.accept("["):
             return Call("list", self._items("]", self.expression))
         if not self.accept("("):
@@ -151,7 +160,7 @@ class Parser:
         return tuple(items)
 
     def _argument(self) -> Node:
-        if self.peek().kind == "name" and self.peek(1).text == "=":
+        if self.peek().kind == "name" and self.peek().text.isidentifier() and self.peek(1)[:2] == ("symbol", "="):
             keyword = self.take().text + self.take().text
             return call(keyword, self.expression())
         return self.expression()

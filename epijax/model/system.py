@@ -1,14 +1,14 @@
 """Statements, checked against each other and sorted into states, definitions and parameters."""
 
 import graphlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 from epijax.errors import EpijaxError, suggest
-from epijax.model.expression import Call, Name, Node, Number, call, names_in
-from epijax.model.functions import CONSTANTS
-from epijax.model.statements import Definition, Equation, Flow, Initial, Statement, is_hidden
+from epijax.model.expression import Call, Name, Node, Number, call, is_call, names_in, walk
+from epijax.model.functions import CONSTANTS, OF_COURSE, OF_INFECTION
+from epijax.model.statements import TIMESTEP, Definition, Equation, Flow, Initial, Statement, is_hidden
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,37 @@ class System:
     @cached_property
     def varying(self) -> frozenset[str]:
         """The names whose value changes with time."""
-        return self.affected_by(("t", *self.states))
+        varying = {"t", *self.states}
+        for name, node in self.definitions.items():
+            if not varying.isdisjoint(_names_at_one_time(node)):
+                varying.add(name)
+        return frozenset(varying)
+
+    def changing_in(self, node: Node) -> list[str]:
+        """The names that make the value of a tree change with time."""
+        return [name for name in _names_at_one_time(node) if name in self.varying]
+
+    @cached_property
+    def analysed(self) -> frozenset[str]:
+        """The definitions that use `R0`, `peak_time` or their kin. No rate needs them."""
+        return self.affected_by(name for name, node in self.definitions.items() if _calls_analysis(node))
+
+    def has_analysis(self, node: Node) -> bool:
+        return _calls_analysis(node) or not self.analysed.isdisjoint(names_in(node))
+
+    def is_rate(self, node: Node) -> bool:
+        """Whether a tree is made of flows, so that its total is an integral and not a difference."""
+        return not self._rates.isdisjoint(names_in(node))
+
+    @cached_property
+    def _rates(self) -> frozenset[str]:
+        return self.affected_by(self.flows) - self.analysed
+
+    @cached_property
+    def timestep(self) -> float | None:
+        """The length of a step of a discrete-time model."""
+        step = self.definitions.get(TIMESTEP)
+        return step.value if isinstance(step, Number) else None
 
     @cached_property
     def derived(self) -> tuple[str, ...]:
@@ -95,24 +125,50 @@ class System:
     def affected_by(self, names: Iterable[str]) -> frozenset[str]:
         """The given names and every definition that uses one of them, however indirectly."""
         affected = set(names)
-        for name, node in self.definitions.items():
-            if not affected.isdisjoint(names_in(node)):
+        for name, uses in self._uses.items():
+            if not affected.isdisjoint(uses):
                 affected.add(name)
         return frozenset(affected)
 
     def needed_by(self, *nodes: Node) -> frozenset[str]:
         """Every name that the trees use, directly or through definitions."""
-        needed = set(names_in(*nodes))
-        for name, node in reversed(self.definitions.items()):
-            if name in needed:
-                needed.update(names_in(node))
+        needed = set(pending := list(names_in(*nodes)))
+        while pending:
+            fresh = [name for name in self._uses.get(pending.pop(), ()) if name not in needed]
+            needed.update(fresh)
+            pending += fresh
         return frozenset(needed)
+
+    @cached_property
+    def _uses(self) -> dict[str, tuple[str, ...]]:
+        return {name: names_in(node) for name, node in self.definitions.items()}
 
     def solved_with(self, *integrands: Node) -> frozenset[str]:
         """Every name that the solution of the equations depends on."""
         start = [self.initial_time] if self.initial_time else []
         initial = [each.value for each in self.initial.values()]
         return self.needed_by(*self.derivatives.values(), *initial, *start, *integrands)
+
+    def states_behind(self, *nodes: Node) -> tuple[str, ...]:
+        """The states that must be solved for to evaluate the trees."""
+        found: set[str] = set()
+        while fresh := self.needed_by(*nodes).intersection(self.states) - found:
+            found |= fresh
+            nodes = tuple(self.derivatives[name] for name in fresh)
+        return tuple(name for name in self.states if name in found)
+
+
+def _calls_analysis(node: Node) -> bool:
+    return any(is_call(part, *OF_INFECTION, *OF_COURSE) for part in walk(node))
+
+
+def _names_at_one_time(node: Node) -> Iterator[str]:
+    """The names in a tree, but for those inside a summary of the whole outbreak."""
+    if isinstance(node, Name):
+        yield node.name
+    elif isinstance(node, Call) and node.function not in ("R0", "growth_rate", *OF_COURSE):
+        for arg in node.args:
+            yield from _names_at_one_time(arg)
 
 
 def _in_order(statements: list[Statement]) -> dict[str, Node]:

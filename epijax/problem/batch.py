@@ -9,6 +9,8 @@ import numpy as np
 
 from epijax.engine.lanes import Lanes, block_size, stack, take
 from epijax.errors import EpijaxError
+from epijax.model.forms import TIMES_OF
+from epijax.model.statements import is_hidden
 from epijax.problem.candidates import Candidates, draw_values, fold_into, plan_candidates
 from epijax.problem.features import features_of
 from epijax.problem.layout import Layout
@@ -60,7 +62,8 @@ class Batch:
 
     @cached_property
     def _width(self) -> int:
-        lengths = [np.shape(value)[-1] for value in self.layouts[0].case.fixed.values() if np.ndim(value)]
+        fixed = self.layouts[0].case.fixed
+        lengths = [np.shape(value)[-1] for name, value in fixed.items() if np.ndim(value) and not is_hidden(name)]
         return max(len(self.likelihood.system.states), 2) * max(lengths, default=1) * (self.likelihood.space.size + 1)
 
     def lanes(self, regions: np.ndarray | None = None, *, most: int | None = None) -> Lanes:
@@ -94,7 +97,7 @@ class Batch:
 
 def make_batches(problem: "Problem", regions: Sequence[str]) -> tuple[list[Batch], dict[str, EpijaxError]]:
     """The regions in batches, and what is wrong with the data of those that are in none."""
-    groups: dict[tuple[int, bool], list[Layout]] = {}
+    groups: dict[tuple[Any, ...], list[Layout]] = {}
     faults = {}
     for region in regions:
         try:
@@ -102,7 +105,8 @@ def make_batches(problem: "Problem", regions: Sequence[str]) -> tuple[list[Batch
         except EpijaxError as error:
             faults[region] = error
         else:
-            groups.setdefault((len(layout.case.times), layout.long_intervals), []).append(layout)
+            covariates = [len(layout.case.fixed[TIMES_OF + name]) for name in problem.covariates]
+            groups.setdefault((len(layout.case.times), layout.long_intervals, *covariates), []).append(layout)
     return [make_batch(problem, layouts) for layouts in groups.values()], faults
 
 

@@ -40,11 +40,18 @@ def padded_length(steps: int) -> int:
     return -(-steps // unit) * unit
 
 
-def build_grid(series: Sequence[Rows], start: float | None, earliest: float | None, period: float) -> Grid:
+def build_grid(
+    series: Sequence[Rows],
+    start: float | None,
+    earliest: float | None,
+    period: float,
+    extra: Sequence[float] | np.ndarray = (),
+) -> Grid:
     """Nodes at every row and interval start, with long gaps divided and one node for each replicate.
 
     The grid begins at `start`. If that is fitted it is None, and a lead of nodes stretches back to it, as far as
-    `earliest`. If both are None there is nothing to solve, and no gap is divided.
+    `earliest`. If both are None there is nothing to solve, and no gap is divided. `extra` are further times
+    that must be nodes if they lie within the grid.
     """
     marks = np.unique(np.concatenate([each for rows in series for each in (rows.time, rows.start)]))
     tolerance = _SAME_TIME * (min(period, float(np.median(np.diff(marks)[::2]))) if len(marks) > 1 else period)
@@ -56,6 +63,9 @@ def build_grid(series: Sequence[Rows], start: float | None, earliest: float | No
             f"The model starts at t = {start:g}, long before the data, which run from {marks[0]:g} to {marks[-1]:g}. "
             f"Give the initial values at a time near the data, as in S({marks[0]:g}) = ..., or at t0."
         )
+    extra = np.unique(np.asarray(extra, float))
+    extra = extra[(extra > (marks[0] if start is None else start + tolerance)) & (extra < marks[-1])]
+    marks = np.union1d(marks, extra[distance_to(marks, extra) > tolerance])
     nodes, lead = marks, 0
     if start is not None or earliest is not None:
         nodes = np.concatenate([[start], marks]) if start is not None and marks[0] - start > tolerance else marks
@@ -86,6 +96,12 @@ def build_grid(series: Sequence[Rows], start: float | None, earliest: float | No
         for row in np.flatnonzero(first < last):
             opened[first[row] + 1 : last[row] + 1] = False
     return Grid(times, pull, steps, opens, not opens.all())
+
+
+def distance_to(marks: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """From each time to the nearest of the sorted marks."""
+    after = np.searchsorted(marks, times).clip(max=len(marks) - 1)
+    return np.minimum(np.abs(marks[after] - times), np.abs(marks[np.maximum(after - 1, 0)] - times))
 
 
 def _divide_gaps(nodes: np.ndarray, longest: float) -> np.ndarray:

@@ -9,13 +9,18 @@ import pandas as pd
 from epijax.data import looks_cumulative
 from epijax.errors import EpijaxError
 from epijax.model.expression import Name, Number
+from epijax.model.forms import FIRST, LAST, TIMES_OF
 from epijax.model.functions import evaluate
-from epijax.problem.grid import Rows, build_grid
+from epijax.problem.grid import Rows, build_grid, distance_to
 from epijax.problem.likelihood import Case
 from epijax.problem.observations import Observation
+from epijax.problem.supplies import covariate_arrays
 
 if TYPE_CHECKING:
     from epijax.problem.problem import Problem
+
+_ON_STEP = 1e-3
+_MOST_STEPS = 200_000
 
 
 class Layout(NamedTuple):
@@ -46,7 +51,8 @@ class Layouts:
 
     @cached_property
     def _constants(self) -> dict[str, dict[str, float]]:
-        return {name: self.problem.data.constant(column).to_dict() for name, column in self.problem.per_region.items()}
+        columns = self.problem.per_region | {name: name for name in (FIRST, LAST) if name in self.problem.supplied}
+        return {name: self.problem.data.constant(column).to_dict() for name, column in columns.items()}
 
     def describe(self, position: int) -> str:
         """Names a row as its user knows it."""
@@ -67,7 +73,7 @@ class Layouts:
         earliest = None
         if problem.moving_start:
             earliest = problem.fitted["t0"].lower if "t0" in problem.fitted else -np.inf
-        grid = build_grid(series, start, earliest, problem.data.period)
+        grid = build_grid(series, start, earliest, problem.data.period, self._further_nodes(series, start, fixed))
 
         positions = np.full(grid.opens.shape, -1)
         for placed, rows, steps in zip(positions, series, grid.steps, strict=True):
@@ -92,7 +98,27 @@ class Layouts:
             if not np.isfinite(by_region[region]):
                 raise EpijaxError(f"Column {self.problem.per_region[name]!r} has no value for this region's {name}.")
             fixed[name] = np.asarray(by_region[region], float)
+        for name in self.problem.covariates:
+            span = self.spans.get((region, name), slice(0, 0))
+            fixed |= covariate_arrays(name, self.time[span], self.value[span])
         return fixed
+
+    def _further_nodes(self, series: list[Rows], start: float | None, fixed: dict[str, Any]) -> np.ndarray:
+        """The steps of a discrete model, or else the times at which a covariate turns or jumps."""
+        step = self.problem.system.timestep
+        if step is None or start is None:
+            return np.concatenate([np.zeros(0), *(fixed[TIMES_OF + name] for name in self.problem.covariates)])
+        marks = np.unique(np.concatenate([each for rows in series for each in (rows.time, rows.start)]))
+        counts = (marks - start) / step
+        if counts[-1] > _MOST_STEPS:
+            raise EpijaxError(f"The model would take {counts[-1]:.3g} steps of {step:g}; the limit is {_MOST_STEPS:,}.")
+        if len(between := marks[np.abs(counts - np.rint(counts)) > _ON_STEP]):
+            raise EpijaxError(
+                f"The model takes steps of {step:g} from t = {start:g}, but a row begins or ends between two of them, "
+                f"at t = {between[0]:g}. Choose a step that divides the spacing of the rows."
+            )
+        steps = start + step * np.arange(1, round(counts[-1]))
+        return steps[distance_to(marks, steps) > 2 * _ON_STEP * step]
 
     def _rows(self, region: str, observation: Observation) -> Rows:
         span = self.spans.get((region, observation.series), slice(0, 0))
@@ -107,7 +133,7 @@ class Layouts:
             first, second = map(self.describe, seen.position[clash[0] : clash[0] + 2])
             raise EpijaxError(
                 f"{observation.series} is counted twice over the same interval, in {first} and {second}. "
-                "Remove the duplicate, add the rows up, or name the column that tells them apart in `region` or `where`."
+                "Remove the duplicate, add the rows up, or tell them apart with `region` or `where`."
             )
         # A missing value inside another row's interval has no interval of its own.
         following = np.searchsorted(seen.time, time - 1e-3 * (time - start))
@@ -123,7 +149,8 @@ class Layouts:
         if isinstance(node, Number):
             return node.value
         if node.name in problem.system.definitions:
-            return float(problem.likelihood.dynamics.constants({**dict.fromkeys(problem.fitted, 1.0), **fixed})["t0"])
+            ones = {name: np.ones(each.shape) for name, each in problem.fitted.items()}
+            return float(problem.likelihood.dynamics.constants(ones | fixed)["t0"])
         if node.name not in fixed:
             firsts = []
             for rows, each in zip(series, problem.observations, strict=True):

@@ -5,16 +5,18 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from epijax.engine.integrate import integrate, is_adaptive
-from epijax.model.dynamics import Dynamics, evaluate_at
+from epijax.model.dynamics import Dynamics
 from epijax.model.expression import Call, Name, Node, names_in, rewrite
-from epijax.model.functions import evaluate
+from epijax.model.forms import ROUGHNESS
 from epijax.model.system import System
+from epijax.problem.course import derived_values
 from epijax.problem.densities import Arguments, Densities
 from epijax.problem.observations import Observation
 from epijax.problem.priors import Prior
@@ -76,9 +78,8 @@ class Likelihood:
     @cached_property
     def integrands(self) -> tuple[Node, ...]:
         """What `new` and `total` integrate. Their other arguments are differenced."""
-        rates = self.system.affected_by(self.system.flows)
         inner = (call.args[0] for each in self.observations for call in each.accumulations())
-        return tuple(dict.fromkeys(node for node in inner if not rates.isdisjoint(names_in(node))))
+        return tuple(dict.fromkeys(node for node in inner if self.system.is_rate(node)))
 
     @cached_property
     def dynamics(self) -> Dynamics:
@@ -91,7 +92,22 @@ class Likelihood:
     @property
     def needs_guard(self) -> bool:
         """Whether accuracy depends on the number of substeps."""
-        return bool(self.system.states) and not is_adaptive(self.solver)
+        return bool(self.system.states) and not is_adaptive(self.solver) and not self.system.timestep
+
+    @cached_property
+    def _observed_states(self) -> tuple[str, ...]:
+        """XLA would keep the others, such as the recovered, in the solver's loop."""
+        return self.system.states_behind(*(node for each in self.observations for node in each.arguments))
+
+    @cached_property
+    def roughness(self) -> tuple[str, ...]:
+        """The hidden definitions that hold the penalty of each spline."""
+        return tuple(name for name in self.system.definitions if name.startswith(ROUGHNESS))
+
+    @property
+    def is_penalised(self) -> bool:
+        """Whether the loss holds more than the likelihood: priors, or the smoothness of a spline."""
+        return bool(self.priors or self.roughness)
 
     def params(self, z: Array, case: Case) -> dict[str, Any]:
         u = case.centre + case.scale * z
@@ -99,27 +115,34 @@ class Likelihood:
         fitted = {name: (jnp.exp(u[part]) if log else u[part]).reshape(shape) for name, part, shape, log in parts}
         return {**case.fixed, **fitted}
 
-    def solve(self, params: Mapping[str, Any], case: Case, substeps: Any) -> Path:
+    def solve(self, params: Mapping[str, Any], case: Case, substeps: Any, *, observed_only: bool = False) -> Path:
         if self.system.initial_time is None:
             return Path(case.times, {}, ())
         constants, times = self.dynamics.constants(params), case.times
         if self.moving_start:
-            start = evaluate(self.system.initial_time, constants)
+            start = self.dynamics.start(constants)
             times = times + case.pull * (start - times)
             times = jnp.where(times < start, start, times)
         y0 = self.dynamics.initial(times[0], constants)
+        if observed_only:
+            y0 = {name: y0[name] for name in self._observed_states or y0}
+        return self.integrate(self.dynamics, constants, y0, times, substeps)
 
+    def integrate(
+        self, dynamics: Dynamics, constants: Mapping[str, Any], y0: dict[str, Array], times: Array, substeps: Any
+    ) -> Path:
         def field(t: Array, y: dict[str, Array]) -> Any:
-            return self.dynamics.rates(t, y, constants)
+            return dynamics.rates(t, y, constants)
 
-        states, integrals = integrate(field, y0, times, self.solver, substeps, self.dynamics.breakpoints(constants))
+        solver, substeps = (diffrax.Euler(), 1) if self.system.timestep else (self.solver, substeps)
+        states, integrals = integrate(field, y0, times, solver, substeps, dynamics.breakpoints(constants))
         return Path(times, {name: jnp.concatenate([y0[name][None], states[name]]) for name in y0}, integrals)
 
     def along(self, node: Node, constants: Mapping[str, Any], path: Path) -> Array:
         """The value of an expression at each node of the grid."""
 
         def at(t: Array, states: dict[str, Array]) -> Array:
-            return jnp.asarray(evaluate_at(None, node, self.dynamics.at(t, states, constants)), float)
+            return jnp.asarray(self.dynamics.value(node, {**constants, **states, "t": t}), float)
 
         return jax.vmap(at)(path.times, path.states)
 
@@ -144,17 +167,21 @@ class Likelihood:
 
     def _arguments(self, index: int, constants: Mapping[str, Any], path: Path, case: Case) -> tuple[Array, ...]:
         observation = self.observations[index]
-        names = {call: f"`sum{number}" for number, call in enumerate(dict.fromkeys(observation.accumulations()))}
-        sums = {name: self._accumulate(call, constants, path, case.opens[index]) for call, name in names.items()}
+        names: dict[Node, str] = {
+            call: f"`sum{number}" for number, call in enumerate(dict.fromkeys(observation.accumulations()))
+        }
+        opens = case.opens[index]
+        sums = {names[call]: self._accumulate(call, constants, path, opens) for call in observation.accumulations()}
         nodes = [
             rewrite(node, lambda part: Name(names[part]) if part in names else None) for node in observation.arguments
-        ]  # type: ignore[index]
+        ]
         rows = {**sums, **case.columns}
-        states = {name: values[1:] for name, values in path.states.items()}
+        needed = self.system.needed_by(*nodes)
+        states = {name: values[1:] for name, values in path.states.items() if name in needed}
 
         def value(node: Node) -> Array:
             def at(t: Array, states: dict[str, Array], row: dict[str, Array]) -> Array:
-                result = evaluate_at(observation.line, node, {**self.dynamics.at(t, states, constants), **row})
+                result = self.dynamics.value(node, {**constants, **states, **row, "t": t}, observation.line)
                 if jnp.ndim(result):
                     raise observation.line.error("this is a vector. Observe one element, as in I[0], or sum(I).")
                 return jnp.asarray(result, float)
@@ -166,16 +193,21 @@ class Likelihood:
         return observation.family.prepare(*map(value, nodes))
 
     def predict(self, params: Mapping[str, Any], case: Case, substeps: Any) -> Arguments:
-        return self.observe(params, self.solve(params, case, substeps), case)
+        return self.observe(params, self.solve(params, case, substeps, observed_only=True), case)
 
     def log_likelihood(self, params: Mapping[str, Any], case: Case, substeps: Any) -> Array:
         """With all constants, and without priors."""
         return self.densities.log_likelihood(self.predict(params, case, substeps), case.values, case.weights)
 
     def penalty(self, z: Array, case: Case) -> Any:
-        """The negative log-density of the priors on each parameter's own scale, up to a constant."""
+        """The negative log-density of the priors on each parameter's own scale, and the roughness of splines."""
         params = self.params(z, case)
-        return sum(prior.kernel(params[name]) for name, prior in self.priors)
+        return sum(prior.kernel(params[name]) for name, prior in self.priors) + self.spline_penalty(params)
+
+    def spline_penalty(self, params: Mapping[str, Any]) -> Any:
+        """The negative log-density of the logs of the splines' values as random walks, up to a constant."""
+        constants = self.dynamics.constants(params) if self.roughness else {}
+        return sum(constants[name] for name in self.roughness)
 
     def loss(self, z: Array, case: Case, substeps: Any) -> Array:
         arguments = self.predict(self.params(z, case), case, substeps)
@@ -183,7 +215,7 @@ class Likelihood:
 
     def quantities(self, z: Array, case: Case, substeps: Any) -> tuple[Array, ...]:
         """What is reported: the fitted parameters, then the derived ones."""
-        constants = self.dynamics.constants(self.params(z, case))
+        constants = derived_values(self, self.dynamics.constants(self.params(z, case)), case, substeps)
         return tuple(jnp.asarray(constants[name], float) for name in self.reported)
 
     @cached_property
@@ -205,7 +237,7 @@ class Likelihood:
 
         def predict(z: Array) -> tuple[Arguments, Path]:
             params = self.params(z, case)
-            path = self.solve(params, case, substeps)
+            path = self.solve(params, case, substeps, observed_only=True)
             return self.observe(params, path, case), path
 
         def forward(function: Any, directions: np.ndarray) -> Any:
@@ -228,7 +260,7 @@ class Likelihood:
         return self.with_penalty(of_data, z, case)
 
     def with_penalty(self, quadratic: tuple[Array, Array, Array], z: Array, case: Case) -> tuple[Array, Array, Array]:
-        if not self.priors:
+        if not self.is_penalised:
             return quadratic
         loss, gradient, fisher = quadratic
         penalty, slope = jax.value_and_grad(self.penalty)(z, case)

@@ -14,6 +14,7 @@ import numpy as np
 
 from epijax.model.expression import TIME, Call, Node, Number, is_call, names_in
 from epijax.model.functions import FUNCTIONS
+from epijax.model.statements import StageTotal
 from epijax.problem import roles
 from epijax.problem.features import Features
 from epijax.problem.likelihood import Case, Likelihood
@@ -92,6 +93,10 @@ class _Guesses:
         self.sizes = dict(zip(fitted, unknowns, strict=True))
         for name, values in {**cases.fixed, **cases.columns}.items():
             self.sizes[name] = self.known(np.abs(values).reshape(len(mean), -1).mean(axis=1))
+        self._widths = {name: values.shape[-1] for name, values in cases.fixed.items() if values.ndim > 1}
+        totals = (names_in(each.value) for each in self.system.statements if isinstance(each, StageTotal))
+        self._stages = {name: len(names) for names in totals for name in names}
+        self._fastest_stage = np.full(len(mean), -np.inf)
         self.sizes["t"] = self.known(np.maximum(np.abs(data.first), np.abs(data.last)) / 2)
         self._states()
         needed = self.system.solved_with(*(node for each in likelihood.observations for node in each.arguments))
@@ -146,6 +151,8 @@ class _Guesses:
             self.sizes[name] = _largest([start, self.outbreak])
         for name in needed & system.varying & system.definitions.keys():
             del self.sizes[name]
+        for name, count in self._stages.items():
+            self.sizes[name] = self.sizes[name] - self.known(count)
         self.largest = np.max([size[:, 0] for size in (self.outbreak, *map(self.sizes.get, system.states))], axis=0)  # type: ignore[index]
 
     def _rates(self) -> None:
@@ -154,7 +161,7 @@ class _Guesses:
         )
         fastest = np.full(len(self._zero), -np.inf)
         for term in terms:
-            if isinstance(term, Call) and callable(term.function):
+            if isinstance(term, Call) and (callable(term.function) or term.function == "`chain"):
                 continue
             per_head = self.size(term) - self.outbreak
             if self.is_free(term):
@@ -162,7 +169,9 @@ class _Guesses:
             else:
                 grows_with_outbreak = per_head[:, -2] > -0.5
                 fastest = np.fmax(fastest, np.where(grows_with_outbreak, per_head[:, 0], -np.inf))
-        self.fastest = np.exp(fastest)
+            if stages := max((self._stages.get(name, 0) for name in names_in(term)), default=0):
+                self._fastest_stage = np.fmax(self._fastest_stage, per_head[:, 0] + np.log(stages))
+        self.fastest = np.exp(np.fmax(fastest, self._fastest_stage))
         # Transmission may have to outrun a known fast recovery, however slowly the data change.
         gap = np.maximum(fastest - np.log(self.data.pace), 0.0)
         self.expect(self.pace, self.known(self.data.pace * np.exp(0.7 * gap)), 0.7 + 0.3 * gap)
@@ -214,7 +223,15 @@ class _Guesses:
         if terms := [term for _, term in roles.as_sum(node)]:
             size = self._sum(terms)
             return size if name in ("+", "min", "max") else self._zero
+        if name in FUNCTIONS and FUNCTIONS[name].scaling == "first":
+            return self.size(node.args[0])
+        if name.startswith("`"):
+            return self._size_of_form(node)
         args = list(map(self.size, node.args))
+        if name == "@":
+            args[0] = args[0] + self.known(
+                max(self._widths.get(used, 1) for used in ("", *self.system.needed_by(node.args[0])))
+            )
         if name in ("*", "@", "/"):
             return args[0] - args[1] if name == "/" else args[0] + args[1]
         if name in ("new", "total"):
@@ -229,6 +246,27 @@ class _Guesses:
             return _largest(args)
         if scaling != "test" and self.is_free(node):
             self.expect(args[0], self.known(1.5), 1.0 if scaling == "pure" else 4.0)
+        return self._zero
+
+    def _size_of_form(self, node: Call) -> Size:
+        """Seasons and weekdays are mild, and a delay is a little shorter than the time over which the data change."""
+        first, second = (*map(self.size, node.args[:2]), self._zero)[:2]
+        if node.function in ("`seasonal", "`by day") and self.is_free(node.args[0]):
+            self.expect(
+                first,
+                self.known(0.2 if node.function == "`seasonal" else 1.0),
+                0.7 if node.function == "`seasonal" else 0.1,
+            )
+        if node.function == "`seasonal" and self.is_free(node.args[2]):
+            self.expect(self.size(node.args[2]), self.known(self.data.span / 4), 0.8)
+        if node.function == "`chain length":
+            if self.is_free(node.args[1]):
+                self.expect(second - first, self.known(0.5), 0.25)
+            return 2 * (first - second)
+        if node.function == "`chain rate":
+            if self.is_free(node.args[1]):
+                self.expect(second, self.known(0.7 / self.data.pace), 0.7)
+            self._fastest_stage = np.fmax(self._fastest_stage, (first - second)[:, 0] + np.log(1 + self.is_free(node)))
         return self._zero
 
     def _change(self, node: Node) -> Size:

@@ -2,13 +2,16 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from epijax.errors import EpijaxError, suggest
+from epijax.model.expansion import check_forms
 from epijax.model.expression import Call, Node, is_call, names_in, walk
-from epijax.model.functions import check_calls
+from epijax.model.forms import Expander
+from epijax.model.functions import FORMS, check_calls
 from epijax.model.statements import lines_of, parse_value
 from epijax.model.syntax import Line, Parser
+from epijax.model.system import System
 from epijax.problem.families import FAMILIES, Family
 
 _FORM = "Write it as 'cases ~ poisson(new(infection))'."
@@ -58,7 +61,7 @@ def _observation(line: Line) -> Observation:
     names = list(dict.fromkeys(family.name for family in FAMILIES))
     if (name := parser.peek().text) not in names:
         raise line.error(f"there is no family {name!r}. {suggest(name, names)}", parser.peek().column)
-    node = parse_value(parser, also=(name, "weight=", *ACCUMULATIONS))
+    node = parse_value(parser, also=(name, "weight=", *ACCUMULATIONS, *FORMS))
     if not isinstance(node, Call) or node.function != name:
         raise line.error(f"the family must enclose the whole mean. {_FORM}", name)
     arguments = tuple(arg for arg in node.args if not is_call(arg, "weight="))
@@ -71,10 +74,26 @@ def _observation(line: Line) -> Observation:
         left[left.lastindex or 0], forms[len(arguments)], arguments, next(iter(weights), None), line
     )
     for argument in arguments:
-        check_calls(argument, line, ACCUMULATIONS)
+        check_calls(argument, line, (*ACCUMULATIONS, *FORMS))
     for accumulation in observation.accumulations():
         if len(accumulation.args) != 1:
             raise line.error(f"{accumulation.function}() takes one argument.", str(accumulation.function))
-    for inner in (*weights, *(each.args[0] for each in observation.accumulations())):
-        check_calls(inner, line)
+        check_calls(accumulation.args[0], line, FORMS)
+    for weight in weights:
+        check_calls(weight, line)
     return observation
+
+
+def join(system: System, written: Sequence[Observation]) -> tuple[System, tuple[Observation, ...]]:
+    """The observations with their shorthand written out, and the system with the statements that this needs."""
+    expander = Expander(system.statements)
+    observations = tuple(
+        replace(each, arguments=tuple(expander(node, each.line) for node in each.arguments)) for each in written
+    )
+    system = System((*system.statements, *expander.added)) if expander.added else system
+    for each in expander.added:
+        check_forms(system, each.value, each.line)
+    for observation in observations:
+        for node in observation.arguments:
+            check_forms(system, node, observation.line)
+    return system, observations

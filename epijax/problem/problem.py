@@ -16,14 +16,18 @@ from epijax.data import Data, read
 from epijax.engine.integrate import RK4
 from epijax.errors import EpijaxError, suggest
 from epijax.model import Model
-from epijax.model.expression import Name, Node, names_in
-from epijax.model.statements import is_date
-from epijax.problem import roles
+from epijax.model.expression import Call, Name, Node, names_in, walk
+from epijax.model.forms import DAYS, FIRST, LAST, MOST_STAGES
+from epijax.model.functions import evaluate
+from epijax.model.kernels import mean_stages
+from epijax.model.statements import is_date, is_hidden
+from epijax.model.syntax import Line
+from epijax.problem import roles, supplies
 from epijax.problem.accurate import accurate_log_likelihood
 from epijax.problem.batch import Batch, make_batch
 from epijax.problem.layout import Layouts
 from epijax.problem.likelihood import Likelihood
-from epijax.problem.observations import Observation, parse_observations
+from epijax.problem.observations import Observation, join, parse_observations
 from epijax.problem.parameters import Fitted, Parameter, as_numbers, as_setting, resolve
 from epijax.problem.space import Space
 
@@ -54,8 +58,7 @@ class Problem:
         options: Mapping[str, Any] | None = None,
     ) -> None:
         self.model = model if isinstance(model, Model) else Model(model)
-        self.system = self.model.system
-        self.observations = parse_observations(observe)
+        self.system, self.observations = join(self.model.system, parse_observations(observe))
         if not isinstance(parameters, Mapping | None):
             raise EpijaxError("`parameters` must be a table of names, as in {'N': 1e6, 'rho': Parameter(upper=1)}.")
         self.parameters = MappingProxyType(
@@ -65,6 +68,7 @@ class Problem:
         self._bind(data if isinstance(data, Data) else read(data))
         self._check_names()
         self._check_observations()
+        self._check_structure()
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Problem":
@@ -114,16 +118,27 @@ class Problem:
         """Sort every name into fitted, fixed, fixed per region, or a column of the data."""
         unlisted = [name for name in self._observed_names if name not in (*self.parameters, *self.system.parameters)]
         self.row_columns = tuple(name for name in unlisted if name in data.series)
+        names = dict.fromkeys((*self.system.parameters, *self._observed_names))
+        self.supplied = tuple(filter(is_hidden, names))
+        self.covariates = supplies.covariates_in(self.supplied)
+        observed = [each.series for each in self.observations]
+        if both := [name for name in self.covariates if name in observed]:
+            raise EpijaxError(f"{both[0]} is both observed and a covariate. To use it twice, copy the column.")
         self._source = data
-        self.data = data.select(series=[*(each.series for each in self.observations), *self.row_columns])
+        self.data = data.select(series=[*observed, *self.row_columns, *self.covariates])
+        if FIRST in names or LAST in names:
+            self.data = supplies.with_extent(self.data, observed)
+        sizes = supplies.implied_sizes((*(each.value for each in self.system.statements), *self._arguments))
         self.fitted: dict[str, Fitted] = {}
-        self.fixed: dict[str, np.ndarray] = {}
+        self.fixed: dict[str, np.ndarray] = supplies.calendar(self.data) if DAYS in names else {}
         self.per_region: dict[str, str] = {}
-        for name in dict.fromkeys((*self.system.parameters, *self._observed_names)):
+        for name in names:
             setting = self.parameters.get(name, name if is_date(name) else Parameter())
             is_default_start = self.system.initial_time == Name(name) == Name("t0") and name not in self.parameters
-            if name in self.row_columns or is_default_start:
+            if name in self.row_columns or name in self.supplied or is_default_start:
                 continue
+            if name in sizes:
+                setting = supplies.sized(name, setting, sizes[name])
             if not isinstance(setting, Parameter):
                 self.fixed[name] = as_numbers(f"Parameter {name}", setting, data.time_of)
             elif setting.column is None:
@@ -149,7 +164,7 @@ class Problem:
         return [name for name in self.row_columns if name in used]
 
     def _check_names(self) -> None:
-        known = (*self.system.parameters, *self._observed_names)
+        known = [name for name in (*self.system.parameters, *self._observed_names) if not is_hidden(name)]
         for name in self.parameters:
             if self.system.defines(name):
                 advice = f"Write {name}(0) = ... in the model" if name in self.system.states else "Change the model"
@@ -197,6 +212,31 @@ class Problem:
                 if name not in ("t", *self.row_columns, *self.fixed, *self.per_region):
                     advice = suggest(name, self._source.series)
                     raise each.line.error(f"a weight is made of data columns, fixed values and t. {advice}", name)
+
+    def _check_structure(self) -> None:
+        if self.system.timestep and self.moving_start:
+            raise EpijaxError("A discrete model starts on one of its steps, so t0 cannot be fitted. Fit I0 instead.")
+        for each in self.system.statements:
+            for part in walk(each.value):
+                if isinstance(part, Call) and part.function == "`chain length":
+                    self._check_delay(part, each.line)
+
+    def _check_delay(self, node: Call, line: Line) -> None:
+        """A chain of stages cannot have every spread, and a fixed one must not be changed in silence."""
+        needed = self.system.needed_by(node)
+        if not all(name in self.fixed or self.system.defines(name) for name in needed):
+            return
+        values = dict(self.fixed)
+        for name, definition in self.system.definitions.items():
+            if name in needed:
+                values[name] = evaluate(definition, values)
+        mean, sd, most = (np.asarray(evaluate(arg, values)) for arg in node.args)
+        if not (np.all(mean > 0) and np.all(sd > 0) and np.all(sd <= 3**0.5 * mean)):
+            raise line.error("the sd of a delay must be positive, and at most 1.73 times its mean.", "delay")
+        if (stages := np.max(mean_stages(mean, sd)) + 0.5) > most:
+            raise line.error(
+                f"so narrow a delay needs stages={np.ceil(stages):.0f}, and the limit is {MOST_STAGES}.", "delay"
+            )
 
     @cached_property
     def dates(self) -> frozenset[str]:
@@ -249,7 +289,8 @@ class Problem:
         Problem.__init__(self, **state)
 
     def __repr__(self) -> str:
-        fixed = [f"{name} = {value:g}" if value.ndim == 0 else name for name, value in self.fixed.items()]
+        shown = {name: value for name, value in self.fixed.items() if not is_hidden(name)}
+        fixed = [f"{name} = {value:g}" if value.ndim == 0 else name for name, value in shown.items()]
         fixed += [f"{name} from {column}" for name, column in self.per_region.items()]
         lines = [
             f"Problem: {len(self.regions):,} region(s), {self.data.table['value'].count():,} values",

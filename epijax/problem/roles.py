@@ -6,6 +6,8 @@ from epijax.model.expression import TIME, Call, Name, Node, Number, call, is_cal
 from epijax.model.syntax import COMPARISONS
 from epijax.model.system import System
 
+_NEVER_NEGATIVE = ("exp", "sqrt", "abs", "sigmoid", "softplus", "step", "`spline", "`by day", "R0", "Rt", *COMPARISONS)
+
 
 def as_sum(node: Node) -> list[tuple[int, Node]]:
     """The signed terms of a sum, or of the difference that a comparison tests; otherwise nothing."""
@@ -55,16 +57,15 @@ def pools(system: System) -> frozenset[str]:
 def positive_names(system: System, lowest: Mapping[str, float]) -> frozenset[str]:
     """Names that cannot be negative, given each parameter's lowest value."""
     positive = {name for name, value in lowest.items() if value >= 0}
+    positive |= {name for flow in system.flows.values() for name in (flow.name, flow.source, flow.target) if name}
 
     def is_positive(node: Node) -> bool:
         if not isinstance(node, Call):
             return node.value >= 0 if isinstance(node, Number) else node.name in positive
-        if node.function in ("^", "index"):
+        if node.function in ("^", "index", "peak_size", "final_size", "value_at"):
             return is_positive(node.args[0])
-        keeps_sign = node.function in ("+", "*", "/", "@", "min", "max", "sum", "list")
-        return is_call(node, "exp", "sqrt", "abs", "sigmoid", "softplus") or (
-            keeps_sign and all(map(is_positive, node.args))
-        )
+        keeps_sign = node.function in ("+", "*", "/", "@", "min", "max", "sum", "list", "spectral_radius")
+        return is_call(node, *_NEVER_NEGATIVE) or (keeps_sign and all(map(is_positive, node.args)))
 
     for name, node in system.definitions.items():
         if is_positive(node):
