@@ -76,9 +76,9 @@ def as_setting(name: str, given: Any) -> Any:
                     advice = f'Write regions = "{word}".'
                 raise EpijaxError(f"Parameter {name} has no option {key!r}. {advice}")
         given = Parameter(**given)
-    if isinstance(given, Parameter) and given.column is not None:
-        if not isinstance(given.column, str) or len(given.to_dict()) > 1:
-            raise EpijaxError(f"Parameter {name}: `column` takes a column's name, and no other option beside it.")
+    has_column = isinstance(given, Parameter) and given.column is not None
+    if has_column and (not isinstance(given.column, str) or len(given.to_dict()) > 1):
+        raise EpijaxError(f"Parameter {name}: `column` takes a column's name, and no other option beside it.")
     return given
 
 
