@@ -1,15 +1,24 @@
 """Problem files: the same problem in TOML."""
 
+import dataclasses
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
-from epijax.data import load_toml, read_section
+import numpy as np
+
+from epijax.data import decoding, load_toml, read_section
 from epijax.errors import EpijaxError, suggest
 from epijax.model import Model
-from epijax.problem.observations import parse_observations
+from epijax.model.expression import names_in
+from epijax.model.statements import is_date, is_hidden
+from epijax.problem.builtin import as_model, is_builtin, usual_observations
+from epijax.problem.observations import join, parse_observations
 from epijax.problem.parameters import Parameter, as_setting
 from epijax.problem.problem import Problem
+from epijax.problem.supplies import covariates_in
 
 _KEYS = ("model", "observe", "data", "parameters", "fit")
 
@@ -22,20 +31,49 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
             raise EpijaxError(f"{path.name}: unknown key {key!r}. {suggest(key, _KEYS)}")
         if key in ("data", "parameters", "fit") and not isinstance(value, Mapping):
             raise EpijaxError(f"{path.name}: {key} must be a table, written under the heading [{key}].")
-    for key in ("model", "observe", "data"):
+    for key in ("model", "data") if is_builtin(content.get("model")) else ("model", "observe", "data"):
         if key not in content:
             advice = "" if key == "data" else " It must stand above the first [table]."
             raise EpijaxError(f"{path.name} has no `{key}`.{advice}")
-    model, observations = Model(content["model"]), parse_observations(content["observe"])
-    parameters = {name: as_setting(name, given) for name, given in content.get("parameters", {}).items()}
-    others = (name for each in observations for name in each.column_names)
-    by_row = [
-        name for name in others if name not in (*parameters, *model.parameters) and not model.system.defines(name)
-    ]
+    return build_problem(content, path.parent)
+
+
+def build_problem(content: Mapping[str, Any], folder: Path, *, prevalence: bool = False) -> Problem:
+    """From a file's tables. What is assumed for a built-in model without `observe` joins the data's notes."""
+    model, observe = as_model(content["model"]), content.get("observe")
+    parameters = {name: _setting(name, given, folder) for name, given in content.get("parameters", {}).items()}
     data = read_section(
         content["data"],
-        path.parent,
-        observed=list(dict.fromkeys([*(each.series for each in observations), *by_row])),
+        folder,
+        observed=[] if observe is None else _series_used(model, observe, parameters),
         columns=[each.column for each in parameters.values() if isinstance(each, Parameter) and each.column],
     )
-    return Problem(model, data, content["observe"], parameters, options=content.get("fit"))
+    if observe is None:
+        observe, usual, notes = usual_observations(model, data, prevalence=prevalence)
+        parameters, data = usual | parameters, dataclasses.replace(data, notes=(*data.notes, *notes))
+    return Problem(model, data, observe, parameters, options=content.get("fit"))
+
+
+def _series_used(model: Model, observe: Any, parameters: Mapping[str, Any]) -> list[str]:
+    system, observations = join(model.system, parse_observations(observe))
+    others = (name for each in observations for name in each.column_names)
+    by_row = [name for name in others if name not in (*parameters, *system.parameters) and not system.defines(name)]
+    names = (*system.parameters, *names_in(*(node for each in observations for node in each.arguments)))
+    plain = [name for name in by_row if not (is_hidden(name) or is_date(name))]
+    return list(dict.fromkeys([*(each.series for each in observations), *plain, *covariates_in(names)]))
+
+
+def _setting(name: str, given: Any, folder: Path) -> Any:
+    if not (isinstance(given, Mapping) and "file" in given):
+        return as_setting(name, given)
+    if len(given) > 1 or not isinstance(given["file"], str):
+        raise EpijaxError(f"Parameter {name}: `file` takes the path of a table of numbers, and no other option.")
+    path = folder / os.path.expanduser(given["file"])
+    text = decoding.decode(decoding.load_bytes(path), path.name, None, [])[0]
+    rows = [re.split(r"\s*[,;]\s*|\s+", line.strip()) for line in text.splitlines() if line.strip()]
+    try:
+        return np.array(rows, float).squeeze()
+    except ValueError:
+        raise EpijaxError(
+            f"Parameter {name}: {path.name} must hold only numbers, as many in each row, with no header or row names."
+        ) from None

@@ -25,6 +25,7 @@ from epijax.model.syntax import Line
 from epijax.problem import roles, supplies
 from epijax.problem.accurate import accurate_log_likelihood
 from epijax.problem.batch import Batch, make_batch
+from epijax.problem.builtin import as_model
 from epijax.problem.layout import Layouts
 from epijax.problem.likelihood import Likelihood
 from epijax.problem.observations import Observation, join, parse_observations
@@ -36,7 +37,7 @@ class Problem:
     """What to fit. One problem serves every verb.
 
     Args:
-        model: A `Model`, or model text.
+        model: A `Model`, model text, or the name of one in `models`.
         data: The result of `read`, or anything that `read` takes without options.
         observe: Lines such as `"cases ~ negbin(rho * new(onset), k)"`.
         parameters: A number or an array fixes a parameter, and a `Parameter` gives options for fitting it.
@@ -57,7 +58,7 @@ class Problem:
         *,
         options: Mapping[str, Any] | None = None,
     ) -> None:
-        self.model = model if isinstance(model, Model) else Model(model)
+        self.model = as_model(model)
         self.system, self.observations = join(self.model.system, parse_observations(observe))
         if not isinstance(parameters, Mapping | None):
             raise EpijaxError("`parameters` must be a table of names, as in {'N': 1e6, 'rho': Parameter(upper=1)}.")
