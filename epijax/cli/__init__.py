@@ -17,8 +17,11 @@ from epijax.errors import EpijaxError, FitError
 # fmt: off
 COMMANDS = (
     "fit",
+    "check",
     "data",
     "simulate",
+    "compare",
+    "sample",
     "example",
 )
 # fmt: on

@@ -16,6 +16,7 @@ from epijax.inference.target import is_improper
 from epijax.problem import Parameter
 from epijax.problem.batch import FAR, Batch
 
+INACCURATE = "The solver is not accurate over all the draws. Sample from a fit with solver='auto'."
 _MOST_R_HAT = 1.01
 _LEAST_SIZE = 400
 # Another optimum this near the best, in log-density, may hold a good share of the probability.

@@ -91,9 +91,7 @@ class Origins(NamedTuple):
 
 def choose_origins(batch: Batch, z: np.ndarray, noise: np.ndarray) -> Origins:
     """Scatter chains about the mode, wider than the posterior where its density allows. `noise` is by chain."""
-    mode, least, precision = _mode(batch, z)
-    strengths, axes = np.linalg.eigh(precision)
-    root = (axes / np.sqrt(np.maximum(strengths, _LEAST_PRECISION))) @ axes.T
+    mode, least, root = normal_approximation(batch, z)
     (chains, size), w = noise.shape, noise[:, None] * _SPREADS[:, None]
     loss, gradient, _ = _quadratics(batch, (mode + w @ root).reshape(-1, size))
     likely = (loss < least + 10 + 4 * size) & np.isfinite(gradient).all(axis=1)
@@ -102,8 +100,11 @@ def choose_origins(batch: Batch, z: np.ndarray, noise: np.ndarray) -> Origins:
     return Origins(*shared, w.reshape(-1, size)[chosen], loss[chosen], gradient[chosen] @ root)
 
 
-def _mode(batch: Batch, z: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
-    """The fit's optimum will do, unless the Jacobian moves the mode, as it does off a bound."""
+def normal_approximation(batch: Batch, z: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+    """The mode in free coordinates, the loss there, and the symmetric root of the covariance.
+
+    The fit's optimum `z` will do, unless the Jacobian moves the mode, as it does off a bound.
+    """
     inset = np.minimum(1e-6, (batch.upper - batch.lower) / 4)
     z = np.clip(z, batch.lower + inset, batch.upper - inset)
     x = z + np.log(-np.expm1(batch.lower - z)) - np.log(-np.expm1(z - batch.upper))
@@ -113,7 +114,8 @@ def _mode(batch: Batch, z: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
         lanes = target_lanes(batch, 1, most=1)
         x = minimise(Target(batch.likelihood), optimizer, lanes, x, (-far, far), tolerance=1e-3, max_steps=300).z
         (loss,), _, (precision,) = _quadratics(batch, x)
-    return x[0], loss, np.nan_to_num(precision, posinf=0.0, neginf=0.0)
+    strengths, axes = np.linalg.eigh(np.nan_to_num(precision, posinf=0.0, neginf=0.0))
+    return x[0], loss, (axes / np.sqrt(np.maximum(strengths, _LEAST_PRECISION))) @ axes.T
 
 
 def _quadratics(batch: Batch, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

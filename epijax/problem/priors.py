@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlog1py, xlogy
 
-from epijax.errors import suggest
+from epijax.errors import EpijaxError, suggest
 from epijax.model.expression import Call, names_in
 from epijax.model.functions import check_calls, evaluate
 from epijax.model.statements import lines_of, parse_value
@@ -32,6 +32,7 @@ _DISTRIBUTIONS = {
         ("meanlog", "sdlog"), lambda x, m, s: 0.5 * ((jnp.log(x) - m) / s) ** 2 + jnp.log(x), lambda m, _: math.exp(m)
     ),
     "halfnormal": _Distribution(("sd",), lambda x, s: 0.5 * (x / s) ** 2, lambda s: s / 2),
+    "halfcauchy": _Distribution(("scale",), lambda x, s: jnp.log1p((x / s) ** 2), lambda s: s),
     "exponential": _Distribution(("rate",), lambda x, rate: rate * x, lambda rate: 1 / rate),
     "gamma": _Distribution(("shape", "rate"), lambda x, a, b: b * x - xlogy(a - 1, x), lambda a, b: a / b),
     "beta": _Distribution(
@@ -42,6 +43,9 @@ _DISTRIBUTIONS = {
     ),
     "uniform": _Distribution(
         ("lower", "upper"), lambda x, a, b: 0.0 * x, lambda a, b: (abs(a) + abs(b)) / 2, lambda a, b: (a, b)
+    ),
+    "loguniform": _Distribution(
+        ("lower", "upper"), lambda x, a, b: jnp.log(x), lambda a, b: math.sqrt(a) * math.sqrt(b), lambda a, b: (a, b)
     ),
 }
 _SIGNED = ("mean", "meanlog", "lower", "upper")
@@ -64,6 +68,8 @@ class Prior(NamedTuple):
 
 
 def parse_prior(text: str, parameter: str) -> Prior:
+    if not isinstance(text, str) or not text.strip():
+        raise EpijaxError(f'The prior of {parameter} must be text, such as "lognormal(log(0.5), 0.5)"; not {text!r}.')
     written = " ".join(each.text for each in lines_of(text, f"prior of {parameter}"))
     line = Line(written, f"The prior of {parameter}")
     parser = Parser(line)
@@ -78,7 +84,10 @@ def parse_prior(text: str, parameter: str) -> Prior:
         value = evaluate(argument, {})
         if jnp.ndim(value) or not abs(value) < (700 if label == "meanlog" else math.inf):
             raise line.error(f"{label} must be one finite number.")
-        if value <= 0 and label not in _SIGNED:
+        if value <= 0 and (label not in _SIGNED or name == "loguniform"):
             raise line.error(f"{label} must be positive, not {float(value):g}.")
         values.append(float(value))
-    return Prior(name, tuple(values))
+    prior = Prior(name, tuple(values))
+    if not prior.support[0] < prior.support[1]:
+        raise line.error("lower must be less than upper.")
+    return prior

@@ -1,0 +1,1 @@
+"""Model choice: information criteria, tests of nested models and cross-validation."""
