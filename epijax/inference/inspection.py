@@ -1,5 +1,6 @@
 """Everything that is computed once, at an optimum."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from epijax.engine.lanes import map_lanes
+from epijax.engine.integrate import compact
+from epijax.engine.lanes import Lanes, map_lanes
 from epijax.problem.batch import Batch
 from epijax.problem.likelihood import Case, Likelihood
 
@@ -29,11 +31,21 @@ class Point(NamedTuple):
     """In the order of `Likelihood.reported`."""
     slopes: Any
     """The Jacobian of the flattened quantities."""
+    prior: Any = None
+    """What priors and other penalties add to `fisher`."""
 
 
-def inspect(batch: Batch, z: np.ndarray) -> Point:
-    """One `Point` of arrays, with regions on the first axis."""
-    return map_lanes(inspect_lane, batch.likelihood, batch.lanes(most=16 if batch.most_lanes > 32 else 1), z)
+def inspect(batch: Batch, z: np.ndarray, regions: np.ndarray | None = None) -> Point:
+    """One `Point` of arrays, with the rows of `z` on the first axis: one for each region, or for each of `regions`."""
+    likelihood = batch.likelihood
+    if not likelihood.densities.is_least_squares:
+        likelihood = dataclasses.replace(likelihood, solver=compact(likelihood.solver))
+    return map_lanes(inspect_lane, likelihood, few_lanes(batch, regions), z)
+
+
+def few_lanes(batch: Batch, regions: np.ndarray | None = None) -> Lanes:
+    """Blocks for what runs once a region, rather than once a start."""
+    return batch.lanes(regions, most=16 if batch.most_lanes > 32 else 1)
 
 
 def inspect_lane(likelihood: Likelihood, z: Array, case: Case, substeps: Any) -> Point:
@@ -62,4 +74,5 @@ def inspect_lane(likelihood: Likelihood, z: Array, case: Case, substeps: Any) ->
         residuals = jnp.where(case.weights > 0, case.values - jnp.stack([each[0] for each in arguments]), 0.0)
         sse, size = jnp.sum(case.weights * residuals**2), jnp.sum(case.weights * case.values**2)
     loglik = densities.log_likelihood(arguments, *data)
-    return Point(loglik, sse, sse / (size + 1e-300), slope, fisher, hessian, arguments, quantities, slopes)
+    prior = likelihood.with_penalty((jnp.zeros(()), jnp.zeros_like(z), jnp.zeros_like(fisher)), z, case)[2]
+    return Point(loglik, sse, sse / (size + 1e-300), slope, fisher, hessian, arguments, quantities, slopes, prior)

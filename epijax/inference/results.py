@@ -18,6 +18,8 @@ from epijax.inference.solution import Estimates, Solution
 from epijax.problem import Problem
 from epijax.problem.batch import Batch
 
+_WITH_PRIORS = "With priors: estimates are the posterior's mode, and intervals are approximate credible intervals"
+
 
 def at_solutions(batch: Batch, solutions: list[Solution], settings: Settings) -> tuple[Batch, np.ndarray]:
     """The batch with the solver and substeps of its solutions, and their coordinates. All must share a solver."""
@@ -125,6 +127,25 @@ class Fit(Printable):
     def to_frame(self) -> pd.DataFrame:
         return tables.estimates_table([self.solution])
 
+    def residuals(self, *, seed: int = 0) -> pd.DataFrame:
+        """`fitted`, with each row's `pearson` and randomised `quantile` residual beside the raw `residual`."""
+        from epijax.inference.checking import residual_table
+
+        return residual_table(self, seed)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """The tests on the residuals that lie behind the cautions, each with its statistic and p-value."""
+        from epijax.inference.checking import diagnostics_table
+
+        return diagnostics_table(self)
+
+    def bands(self, *, level: float | None = None, seed: int = 0) -> pd.DataFrame:
+        """For each row, where the true curve lies (`lower`, `upper`) and where a new value would fall
+        (`prediction_lower`, `prediction_upper`). `level` is the fit's own unless given."""
+        from epijax.inference.checking import bands_table
+
+        return bands_table(self, level, seed)
+
     def located(self) -> tuple[Batch, np.ndarray]:
         """A batch of this one region and the optimum's coordinates in it, from which other verbs go on."""
         return at_solutions(self.problem.only_batch, [self.solution], self.settings)
@@ -136,14 +157,15 @@ class Fit(Printable):
         return [
             f"Fit{region}: {self.status}" + f"; {self.n_best} of {count} starts reached the best value" * bool(count),
             f"{sse}log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}; {self.n_obs} values, {self.n_params} fitted",
+            *[_WITH_PRIORS] * bool(self.problem.likelihood.priors),
         ]
 
     def _table(self) -> pd.DataFrame:
         level, method = f"{100 * self.settings.level:g}%", estimates_of(self.solution).method
         names = {"lower": f"{level} lower", "upper": f"{level} upper"}
-        return (
-            self.summary().drop(columns="method").rename(columns=names).rename_axis(index=None, columns=f"({method})")
-        )
+        table = self.summary().rename(columns=names).rename_axis(index=None)
+        is_mixed = (table["method"] != method).any()
+        return table if is_mixed else table.drop(columns="method").rename_axis(columns=f"({method})")
 
     def _printed(self) -> tuple[list[str], pd.DataFrame, tuple[str, ...]]:
         return self._headline(), self._table(), self.cautions

@@ -11,7 +11,7 @@ from epijax.engine.integrate import RK4
 from epijax.engine.optimizers import resolve_optimizer
 from epijax.errors import EpijaxError, suggest
 
-INTERVAL_METHODS = ("wald", "symmetric")
+INTERVAL_METHODS = ("wald", "symmetric", "profile", "bootstrap", "sandwich")
 MAX_STARTS = 100_000
 _SOLVERS = ("Euler", "Heun", "Midpoint", "Bosh3", "Tsit5", "Dopri5", "Dopri8", "Kvaerno3", "Kvaerno4", "Kvaerno5")
 
@@ -24,11 +24,14 @@ class Settings:
     seed: int = 0
     optimizer: Any = "auto"
     solver: Any = "auto"
+    draws: int = 1000
+    """Of the bootstrap."""
 
     def __post_init__(self) -> None:
         if self.starts is not None:
             check_whole("starts", self.starts, 1, MAX_STARTS)
         check_whole("seed", self.seed, 0, 2**63 - 1)
+        check_whole("draws", self.draws, 2, 100_000)
         if self.intervals not in INTERVAL_METHODS:
             raise EpijaxError(
                 f"There is no interval method {self.intervals!r}. {suggest(self.intervals, INTERVAL_METHODS)}"

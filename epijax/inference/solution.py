@@ -18,6 +18,12 @@ class Estimates(NamedTuple):
     upper: np.ndarray
     identified: tuple[str, ...]
     method: str
+    profiled: tuple[int, ...] = ()
+    """The entries whose limits come from a profile, since `method` would mislead there."""
+
+    @property
+    def methods(self) -> list[str]:
+        return ["profile" if index in self.profiled else self.method for index in range(len(self.labels))]
 
 
 class StartLog(NamedTuple):
@@ -51,6 +57,8 @@ class Solution:
     starts: StartLog | None = None
     substeps: int = 0
     is_stiff: bool = False
+    step_error: float = 0.0
+    """How far the log-likelihood moves when the solver's step is halved."""
 
     def replace(self, **changes: Any) -> "Solution":
         return dataclasses.replace(self, **changes)

@@ -1,0 +1,53 @@
+"""From finished fits back to the arrays that they were made from."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from epijax.engine.lanes import stack
+from epijax.engine.minimise import Status, losses
+from epijax.errors import EpijaxError
+from epijax.inference.multistart import Starts
+from epijax.inference.results import Fit, at_solutions
+from epijax.inference.search import Optima
+from epijax.inference.settings import Settings
+from epijax.inference.solution import CONVERGED, Solution, StartLog
+from epijax.problem.batch import Batch
+
+
+def check_fit(subject: Any, verb: str) -> None:
+    if not isinstance(subject, Fit):
+        advice = "For one of many regions, pass fits[region]." if hasattr(subject, "solutions") else "Call fit first."
+        raise EpijaxError(f"{verb} takes the result of fit, not {type(subject).__name__}. {advice}")
+
+
+def batch_of(fit: Fit) -> Batch:
+    """In the blocks that `fit` uses, whose programs are therefore compiled."""
+    return fit.problem.only_batch.replace(most_lanes=32)
+
+
+def optima_of(batch: Batch, solutions: Sequence[Solution], settings: Settings) -> Optima:
+    """The solutions are in the batch's order, and share a solver."""
+    batch, z = at_solutions(batch, list(solutions), settings)
+    loss = losses(batch.likelihood, batch.lanes(), z)
+    width = max((len(each.starts.loglik) for each in solutions if each.starts), default=1)
+    log = stack([_padded(each, values, width) for each, values in zip(solutions, batch.values(z), strict=True)])
+    drops = np.array([[each.loglik] for each in solutions]) - log.loglik
+    starts = Starts(batch.coordinates(log.origin), batch.coordinates(log.end), loss[:, None] + drops, *log[3:])
+    status = np.array([Status.CONVERGED if each.status == CONVERGED else Status.STALLED for each in solutions])
+    return Optima(batch, z, loss, status, np.array([each.step_error for each in solutions]), starts)
+
+
+def _padded(solution: Solution, values: np.ndarray, width: int) -> StartLog:
+    """With unused places up to `width`. Without a log, the optimum stands as the only start."""
+    one = np.ones(1, int)
+    log = solution.starts or StartLog(values[None], values[None], np.array([solution.loglik]), one, one)
+    unused = (values, values, -np.inf, Status.FAILED, 0)
+    spare = width - len(log.loglik)
+    return StartLog(
+        *(
+            np.concatenate([part, np.full((spare, *part.shape[1:]), fill)])
+            for part, fill in zip(log, unused, strict=True)
+        )
+    )
