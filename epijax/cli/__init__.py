@@ -20,6 +20,8 @@ COMMANDS = (
     "check",
     "data",
     "simulate",
+    "forecast",
+    "backtest",
     "compare",
     "sample",
     "example",

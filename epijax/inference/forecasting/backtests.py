@@ -24,6 +24,7 @@ from epijax.inference.printing import Printable
 from epijax.inference.regions import fit_regions
 from epijax.inference.settings import check_whole
 from epijax.problem import Problem
+from epijax.problem.parameters import tied_names
 
 _ORIGINS = 10
 _BASELINE = tuple(f"baseline_{name}" for name in scoring.METRICS)
@@ -106,11 +107,16 @@ def backtest(
     plan, levels = Plan.of(problem, horizon, draws, drift, drifting, seed), as_levels(quantiles)
     wanted = _snapshots(problem, _origins(problem, origins, plan.horizon), window)
     parts: dict[str, Part] = {}
+    notes: dict[str, tuple[str, ...]] = {}
     with on_device(device):
-        copies = problem.replace(data=timelines.snapshots(problem.data, wanted))
-        fits = fit_regions(copies, progress=progress)
-        source = Source(copies, fits.solutions, fits.settings, {name: wanted[name].origin for name in fits.solutions})
-        parts, notes = source.project(plan, summariser(levels, 0), progress)
+        for group in _fitted_together(problem, wanted):
+            try:
+                done, remarks = _refit(problem, group, progress).project(plan, summariser(levels, 0), progress)
+            except EpijaxError as error:
+                done, remarks, failure = {}, dict.fromkeys(group, (f"No forecast was made. {error}",)), error
+            parts, notes = parts | done, notes | remarks
+    if not parts:
+        raise failure
     # A fit to the first few rows is seldom determined, and saying so for each would bury the failures.
     failures = {name: lines for name, lines in notes.items() if name not in parts}
     pairs = [(wanted[name].region, parts[name]) for name in wanted if name in parts]
@@ -125,6 +131,20 @@ def backtest(
     past = {name: wanted[name]._replace(first=-np.inf) for name in wanted if name in parts}
     flat = _baseline(timelines.snapshots(made.data, past), {name: parts[name] for name in past}, made, seed)
     return Backtest(made, flat, observed)
+
+
+def _fitted_together(problem: Problem, wanted: dict[str, Snapshot]) -> list[dict[str, Snapshot]]:
+    """All at once, unless a shared or pooled parameter would carry later data to an earlier origin."""
+    if not tied_names(problem.fitted):
+        return [wanted]
+    origins = dict.fromkeys(each.origin for each in wanted.values())
+    return [{name: each for name, each in wanted.items() if each.origin == origin} for origin in origins]
+
+
+def _refit(problem: Problem, wanted: dict[str, Snapshot], progress: bool | None) -> Source:
+    copies = problem.replace(data=timelines.snapshots(problem.data, wanted))
+    source = Source.of(fit_regions(copies, progress=progress))
+    return source._replace(origins={name: wanted[name].origin for name in source.solutions})
 
 
 def _origins(problem: Problem, given: Any, horizon: int) -> np.ndarray:

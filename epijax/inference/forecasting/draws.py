@@ -5,6 +5,7 @@ are shared out among them. Each refits simulated data under a weak pull towards 
 the walkers along any ridge and within any bound, and then runs a short chain on the real data.
 """
 
+import dataclasses
 import zlib
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ from epijax.inference.search import MAX_SUBSTEPS
 from epijax.inference.solution import Solution
 from epijax.problem.batch import Batch
 from epijax.problem.candidates import fold_into
+from epijax.problem.parameters import tied_names
 
 # In log units or typical sizes: how far anchors lie from the estimate, and walkers from their anchors.
 _REACH = 2.5
@@ -49,6 +51,8 @@ class Walkers(NamedTuple):
     size: np.ndarray
     z: np.ndarray
     tether: Tether
+    is_weak: np.ndarray
+    """Where the tether only keeps a flat direction in reach, and is no prior."""
     lower: np.ndarray
     upper: np.ndarray
     substeps: np.ndarray
@@ -63,10 +67,28 @@ def region_rng(seed: int, region: str, purpose: int) -> np.random.Generator:
 
 
 class Sampler:
-    """For the regions of a batch, at the solver and substeps of their solutions."""
+    """For the regions of a batch, at the solver and substeps of their solutions.
 
-    def __init__(self, batch: Batch, solutions: list[Solution], origins: np.ndarray, drifting: tuple[str, ...]) -> None:
-        self.batch, self.solutions, self.size = batch, solutions, batch.likelihood.space.size
+    After a joint fit, `borrowed` holds by region and tied coordinate the mean and the standard deviation that the
+    other regions give it.
+    """
+
+    def __init__(
+        self,
+        batch: Batch,
+        solutions: list[Solution],
+        origins: np.ndarray,
+        drifting: tuple[str, ...],
+        borrowed: np.ndarray | None = None,
+    ) -> None:
+        space = batch.likelihood.space
+        self.borrowed = np.full((len(batch), space.size, 2), np.inf)
+        if borrowed is not None:
+            tied = tied_names(batch.problem.fitted)
+            self.borrowed[:, np.isin(space.names, tied)[space.owners]] = borrowed
+            priors = tuple(pair for pair in batch.likelihood.priors if pair[0] not in tied)
+            batch = batch.replace(likelihood=dataclasses.replace(batch.likelihood, priors=priors))
+        self.batch, self.solutions, self.size = batch, solutions, space.size
         self.knots = drift.past_knots(batch, origins)
         self.objective = Tethered(with_walk(batch.likelihood, drifting, drift.PAST_STEPS))
         self.width = max(len(batch.likelihood.system.states), 2) * (self.size + drift.PAST_STEPS)
@@ -74,7 +96,7 @@ class Sampler:
     def draw(self, count: int, size: float | None, seed: int, given: np.ndarray | None = None) -> list[Draws]:
         """`count` draws for each region. With `given` values, only the size of the walk is drawn."""
         rngs = [region_rng(seed, each.region, 0) for each in self.solutions]
-        each = int(np.clip(-(-count // chains.KEPT), 16, None))
+        each = max(-(-count // chains.KEPT), 16)
         fits, evidence = self._refit(size)
         members = [np.flatnonzero(fits.region == index) for index in range(len(rngs))]
         chosen = [lanes[_shares(evidence[lanes], each, rng)] for lanes, rng in zip(members, rngs, strict=True)]
@@ -119,6 +141,10 @@ class Sampler:
         anchor = np.clip(np.where(unknown[region], np.clip(z, -_REACH, _REACH), z), batch.lower, batch.upper)
         has_prior = np.array([name in dict(batch.likelihood.priors) for name in space.names], bool)[space.owners]
         precision = ~has_prior / np.where(space.is_log, _REACH, np.maximum(np.abs(anchor), _REACH)) ** 2
+        mean, deviation = np.moveaxis(self.borrowed[region], -1, 0)
+        is_tied = np.isfinite(mean) & np.isfinite(deviation)
+        anchor = np.where(is_tied, (mean - batch.cases.centre) / batch.cases.scale, anchor)
+        precision = np.where(is_tied, (batch.cases.scale / np.maximum(deviation, 1e-9)) ** 2, precision)
         spread = sizes[:, None] * np.sqrt(np.diff(self.knots[region]) / batch.problem.data.period)
 
         def padded(fitted: np.ndarray, walk: Any) -> np.ndarray:
@@ -131,17 +157,17 @@ class Sampler:
         )
         tether = Tether(case, padded(anchor, 0.0), padded(precision, 1.0), padded(has_prior & space.is_log, 0.0))
         bounds = padded(batch.lower, -np.inf), padded(batch.upper, np.inf)
-        return Walkers(region, sizes, padded(z, 0.0), tether, *bounds, batch.substeps)
+        return Walkers(region, sizes, padded(z, 0.0), tether, padded(~is_tied, False), *bounds, batch.substeps)
 
     def _scatter(self, fits: Walkers, rngs: list[np.random.Generator]) -> Walkers:
         """Independent starts for the chains, each with its own anchor."""
-        tether, is_walk = fits.tether, np.arange(fits.z.shape[1]) >= self.size
-        shifts = np.concatenate([rng.standard_normal((len(fits.z) // len(rngs), len(is_walk))) for rng in rngs])
+        tether, shape = fits.tether, (len(fits.z) // len(rngs), fits.z.shape[1])
+        shifts = np.concatenate([rng.standard_normal(shape) for rng in rngs])
         shifts /= np.sqrt(np.where(tether.precision > 0, tether.precision, np.inf))
-        anchor = fold_into(np.where(is_walk, fits.z, tether.anchor) + shifts, fits.lower, fits.upper)
+        anchor = fold_into(np.where(fits.is_weak, tether.anchor, fits.z) + shifts, fits.lower, fits.upper)
         simulated = tether._replace(case=tether.case._replace(values=self._simulate(fits, rngs)), anchor=anchor)
         moved = self._minimise(fits._replace(tether=simulated), tolerance=0.02)
-        return moved._replace(tether=tether._replace(anchor=np.where(is_walk, 0.0, anchor)))
+        return moved._replace(tether=tether._replace(anchor=np.where(fits.is_weak, anchor, tether.anchor)))
 
     def _simulate(self, fits: Walkers, rngs: list[np.random.Generator]) -> np.ndarray:
         case, likelihood = fits.tether.case, self.objective.likelihood

@@ -1,11 +1,26 @@
 """The random walk in transmission: where its knots lie, and which sizes of it are considered."""
 
-import numpy as np
+import functools
+from collections.abc import Mapping
+from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epijax.engine.lanes import map_lanes
+from epijax.model.expression import TIME, Call, Name, Node, is_call, names_in, rewrite
+from epijax.model.forms import VALUES_OF
+from epijax.model.functions import evaluate
+from epijax.model.system import System
 from epijax.problem.batch import Batch
+from epijax.problem.likelihood import Case, Likelihood
 
 PAST_STEPS = 12
 _FUTURE_STEPS = 32
+_TIMES, _LAG = 33, 4
+_ORIGIN = "`origin"
 # Standard deviations of the change in log transmission over the whole of the data, with their prior chances.
 _SIZES = np.array([0.0, 0.04, 0.08, 0.16, 0.32, 0.64, 1.28, 2.56])
 _CHANCES = np.array([0.6, 0.05, 0.06, 0.07, 0.08, 0.07, 0.05, 0.02])
@@ -35,3 +50,46 @@ def future_knots(origin: float, ahead: np.ndarray) -> np.ndarray:
 def candidate_sizes(drift: float | None, periods: float) -> tuple[np.ndarray, np.ndarray]:
     """Standard deviations over one period, and their prior chances, for data that span `periods`."""
     return (_SIZES / np.sqrt(periods), _CHANCES) if drift is None else (np.array([drift]), np.ones(1))
+
+
+def held_drift(
+    batch: Batch, values: Mapping[str, np.ndarray], names: tuple[str, ...], ends: np.ndarray, known: frozenset[str]
+) -> np.ndarray | float:
+    """By draw, the size of a walk that moves as much as splines and covariates moved `names` between two `ends`.
+
+    Past the data they stand still, and the walk takes their place. The `known` covariates do not.
+    """
+    nodes = _held(batch.likelihood.system, names, known)
+    if not nodes or not values:
+        return 0.0
+    count = len(next(iter(values.values())))
+    times = np.tile(np.linspace(*ends, _TIMES), (count, 1))
+    lanes = batch.replace(substeps=np.ones(1, int)).lanes(np.zeros(count, int), most=256)
+    rates = map_lanes(_frozen_lane, (batch.likelihood, nodes), lanes, (values, times))
+    with np.errstate(all="ignore"):
+        changes = np.nan_to_num(np.log(rates[:, _LAG:] / rates[:, :-_LAG]), posinf=0.0, neginf=0.0)
+    return np.sqrt(np.mean(changes**2, axis=1) * batch.problem.data.period / (times[0, _LAG] - times[0, 0]))
+
+
+@functools.lru_cache(maxsize=32)
+def _held(system: System, names: tuple[str, ...], known: frozenset[str]) -> tuple[Node, ...]:
+    """Those of `names` that use a spline or a covariate, written out so that time runs in these alone."""
+    supplied = {VALUES_OF + name for name in known}
+
+    def frozen(node: Node) -> Node | None:
+        if is_call(node, "`spline", "`covariate", "`stepwise") and supplied.isdisjoint(names_in(node)):
+            return node
+        if isinstance(node, Name) and node.name in system.definitions and node.name in system.varying:
+            return rewrite(system.definitions[node.name], frozen)
+        return Name(_ORIGIN) if node == TIME else None
+
+    nodes = [rewrite(Name(name), frozen) for name in names]
+    return tuple(node for node in nodes if isinstance(node, Call) and "t" in names_in(node))
+
+
+def _frozen_lane(static: tuple[Likelihood, tuple[Node, ...]], value: Any, case: Case, substeps: Any) -> Array:
+    (likelihood, nodes), (params, times) = static, value
+    constants = likelihood.dynamics.constants({**case.fixed, **params})
+    states = jax.tree.map(jnp.ones_like, likelihood.dynamics.initial(times[0], constants))
+    fixed = {**constants, **states, _ORIGIN: times[-1]}
+    return jax.vmap(lambda t: sum(jnp.sum(evaluate(node, {**fixed, "t": t})) for node in nodes))(times)

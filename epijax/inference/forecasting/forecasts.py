@@ -11,6 +11,8 @@ from epijax.errors import EpijaxError, FitError
 from epijax.inference.forecasting import timelines
 from epijax.inference.forecasting.projection import Future, Plan, Projector, Result, sound_draws
 from epijax.inference.forecasting.results import Forecast, as_levels, gathered, with_dates
+from epijax.inference.population import Population
+from epijax.inference.posterior import Posterior
 from epijax.inference.region_results import RegionFits
 from epijax.inference.regions import progress_bar
 from epijax.inference.results import Fit, estimates_of
@@ -80,7 +82,7 @@ def summariser(levels: np.ndarray, kept: int, *, noise: bool = True) -> Callable
         quantiles = np.moveaxis(np.quantile(paths[..., sound], levels, axis=2, method="weibull"), 0, 2)
         samples = paths[..., np.resize(sound, min(kept, paths.shape[2]))]
         times, size = future.times(future.steps_after(future.origin)[0]), np.sqrt(np.mean(future.sizes**2))
-        return Part(future.origin, times, quantiles, samples, float(size), cautions)
+        return Part(future.origin, times, quantiles, samples, float(size), (*future.cautions, *cautions))
 
     return summarise
 
@@ -112,13 +114,13 @@ class Source(NamedTuple):
     settings: Settings
     origins: Mapping[str, float]
     given: np.ndarray | None = None
+    population: Population | None = None
 
     @classmethod
     def of(cls, subject: Any) -> "Source":
         given = None
-        if isinstance(getattr(subject, "fit", None), Fit):
-            subject, given = subject.fit, np.asarray(subject.values)
-            given = given.reshape(-1, given.shape[-1])
+        if isinstance(subject, Posterior):
+            subject, given = subject.fit, subject.values
         if not isinstance(subject, Fit | RegionFits):
             advice = " Fit it first, as in forecast(fit(problem), horizon=4)." * isinstance(subject, Problem)
             raise EpijaxError(
@@ -127,7 +129,14 @@ class Source(NamedTuple):
         problem = subject.problem
         solutions = {subject.region: subject.solution} if isinstance(subject, Fit) else subject.solutions
         origins = timelines.last_reports(problem.data, [each.series for each in problem.observations])
-        return cls(problem, solutions, subject.settings, origins, given)
+        return cls(
+            problem,
+            solutions,
+            subject.settings,
+            origins,
+            given,
+            subject.population if isinstance(subject, RegionFits) else None,
+        )
 
     def project(
         self, plan: Plan, function: Callable[[Future], Result], progress: bool | None
@@ -137,7 +146,7 @@ class Source(NamedTuple):
         solved = [each for each in self.solutions.values() if each.estimates is not None]
         results: dict[str, Any] = {}
         if solved:
-            projector = Projector(self.problem, self.settings, plan, self.origins, self.given)
+            projector = Projector(self.problem, self.settings, plan, self.origins, self.given, self.population)
             with progress_bar(len(solved), progress, "forecast") as bar:
                 for region, result in projector.map(function, solved):
                     if isinstance(result, EpijaxError):

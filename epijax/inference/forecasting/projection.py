@@ -1,6 +1,7 @@
 """From solutions to sample paths: draw the parameters, then run each draw past the data as a lane."""
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -15,6 +16,7 @@ from epijax.inference.forecasting import drift, timelines
 from epijax.inference.forecasting.draws import Draws, Sampler, region_rng
 from epijax.inference.forecasting.noise import Expected, at_steps, expected_lane, observe
 from epijax.inference.forecasting.rewriting import KNOTS, STEPS, check_changeable, transmission, with_walk
+from epijax.inference.population import Population
 from epijax.inference.results import at_solutions
 from epijax.inference.settings import Settings, check_whole
 from epijax.inference.solution import Solution
@@ -27,6 +29,10 @@ Result = TypeVar("Result")
 _MOST_SUBSTEPS = 2048
 _SETTLED = 1e-3
 _MOST_VALUES = 20_000_000
+_UNFOLLOWED = (
+    "The data show changes in transmission that the posterior's draws do not follow. A forecast from "
+    "`posterior.fit` does follow them."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,6 +73,7 @@ class Future(NamedTuple):
     sizes: np.ndarray
     likelihood: Likelihood
     rng: np.random.Generator
+    cautions: tuple[str, ...]
 
     @property
     def region(self) -> str:
@@ -148,6 +155,7 @@ class Projector:
     plan: Plan
     origins: Mapping[str, float]
     given: np.ndarray | None = None
+    population: Population | None = None
 
     def map(
         self, function: Callable[[Future], Result], solutions: Sequence[Solution]
@@ -155,7 +163,9 @@ class Projector:
         """`function` of each region's future, or what went wrong there; in any order."""
         observed = [each.series for each in self.problem.observations]
         ahead = self.problem.replace(
-            data=timelines.extended(self.problem.data, observed, self.origins, self.plan.horizon)
+            data=timelines.extended(
+                self.problem.data, observed, self.problem.row_columns, self.origins, self.plan.horizon
+            )
         )
         _ = ahead.layouts, self.problem.layouts  # Built once, before the threads need them.
 
@@ -184,17 +194,43 @@ class Projector:
                 members = [layout.region for layout in batch.layouts]
                 solved, origins = [solutions[name] for name in members], [self.origins[name] for name in members]
                 batch = at_solutions(batch, solved, self.settings)[0]
-                sampler = Sampler(batch, solved, np.array(origins), self.plan.drifting)
+                sampler = Sampler(batch, solved, np.array(origins), self.plan.drifting, self._borrowed(members))
                 draws = sampler.draw(self.plan.draws, self.plan.drift, self.plan.seed, self.given)
                 yield from zip(members, draws, strict=True)
+
+    def _borrowed(self, regions: list[str]) -> np.ndarray | None:
+        joint = self.population
+        return None if joint is None else joint.borrowed[[self._places[region] for region in regions]]
+
+    @functools.cached_property
+    def _places(self) -> dict[str, int]:
+        return {region: place for place, region in enumerate(self.population.regions if self.population else ())}
+
+    @functools.cached_property
+    def _supplied(self) -> dict[str, frozenset[str]]:
+        """By region, the series that have values after its origin."""
+        table = self.problem.data.table.dropna(subset="value")
+        later = table[
+            table["time"] > table["region"].map(self.origins).astype(float) + timelines.slack(self.problem.data)
+        ]
+        return {region: frozenset(series) for region, series in later.groupby("region")["series"]}
 
     def _future(self, batch: Batch, draws: Draws) -> Future:
         region, data = batch.layouts[0].region, self.problem.data
         origin, rng = self.origins[region], region_rng(self.plan.seed, region, 1)
         knots = drift.future_knots(origin, timelines.times_after(data, origin, self.plan.horizon))
-        spread = draws.sizes[:, None] * np.sqrt(np.diff(knots) / data.period)
         space = batch.likelihood.space
         values = {name: draws.values[:, part].reshape(-1, *shape) for name, part, shape, _ in space.slices()}
+        known = self._supplied.get(region, frozenset())
+        sizes = (
+            np.hypot(draws.sizes, drift.held_drift(batch, values, self.plan.drifting, draws.knots[[0, -1]], known))
+            if self.plan.drift is None
+            else draws.sizes
+        )
+        spread = sizes[:, None] * np.sqrt(np.diff(knots) / data.period)
         values[STEPS] = np.concatenate([draws.steps, spread * rng.standard_normal(spread.shape)], axis=1)
         likelihood = with_walk(batch.likelihood, self.plan.drifting, drift.PAST_STEPS)
-        return Future(batch, origin, values, np.append(draws.knots, knots[1:]), draws.sizes, likelihood, rng)
+        is_misfit = self.given is not None and self.plan.drift is None and bool(draws.sizes.min() > 0)
+        return Future(
+            batch, origin, values, np.append(draws.knots, knots[1:]), sizes, likelihood, rng, (_UNFOLLOWED,) * is_misfit
+        )

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from epijax.errors import EpijaxError, suggest
-from epijax.model.expression import TIME, Call, Name, Node, call, is_call, rewrite, signed_terms
+from epijax.model.expression import TIME, Call, Name, Node, call, is_call, names_in, rewrite, signed_terms
 from epijax.model.statements import Definition, Flow, Initial, is_hidden
 from epijax.model.syntax import Line
 from epijax.model.system import System
-from epijax.problem import roles
 from epijax.problem.likelihood import Likelihood
 from epijax.problem.space import Space
 
@@ -22,37 +21,46 @@ _WALK = "`walk"
 _LINE = Line("", "The forecast")
 
 
-def _walk(t: Any, knots: Array, steps: Array) -> Array:
-    """A factor whose logarithm moves by one step from each knot to the next, in a straight line."""
+def _lines(knots: Array, steps: Array) -> Array:
+    """The intercept and the slope of the walk between each two knots."""
     widths = jnp.diff(knots)
-    return jnp.exp(jnp.sum(steps * jnp.clip((t - knots[:-1]) * (1 / jnp.where(widths > 0, widths, 1.0)), 0, 1)))
+    slopes = steps / jnp.where(widths > 0, widths, 1.0)
+    return jnp.stack([jnp.cumsum(steps) - steps, slopes])
+
+
+def _walk(t: Any, knots: Array, lines: Array) -> Array:
+    """A factor whose logarithm moves by one step from each knot to the next, in a straight line."""
+    piece = jnp.sum(t > knots[1:-1])
+    first, level, slope = (each.at[piece].get(mode="promise_in_bounds") for each in (knots, *lines))
+    return jnp.exp(level + slope * (jnp.clip(t, knots[0], knots[-1]) - first))
 
 
 def transmission(system: System) -> tuple[str, ...]:
     """The flows that other states drive, or in equations a factor of such terms alone. Empty if there is neither."""
-    states = frozenset(system.states)
 
-    def is_contact(node: Node) -> bool:
-        return len(states & system.needed_by(node)) > 1
+    @functools.cache
+    def drivers(node: Node) -> frozenset[str]:
+        """The states above the line of any fraction."""
+        if isinstance(node, Call):
+            return frozenset().union(*map(drivers, node.args[: 1 if node.function == "/" else None]))
+        if isinstance(node, Name) and node.name in system.definitions:
+            return drivers(system.definitions[node.name])
+        return frozenset(names_in(node)).intersection(system.states)
 
-    flows = [name for name, flow in system.flows.items() if flow.source and is_contact(flow.value)]
-    if flows:
-        # Deaths at a rate that depends on the population's size are driven by other states too.
-        return tuple([name for name in flows if system.flows[name].target] or flows)
+    flows = [name for name, flow in system.flows.items() if flow.source and drivers(flow.value) - {flow.source}]
+    if flows := [name for name in flows if system.flows[name].target]:
+        return tuple(flows)
     terms = [term for rate in system.derivatives.values() for _, term in signed_terms(rate)]
-    others = system.needed_by(*(term for term in terms if not is_contact(term)))
+    shared = {"t", *system.states, *system.needed_by(*(term for term in terms if len(drivers(term)) == 1))}
     losses = [
         term
-        for pool in system.states
-        if pool in roles.pools(system)
-        for sign, term in signed_terms(system.derivatives[pool])
-        if sign < 0 and is_contact(term)
+        for state, rate in system.derivatives.items()
+        for sign, term in signed_terms(rate)
+        if sign < 0 and drivers(term) > {state}
     ]
-    firsts = [next((name for name in _factors(term) if name not in (*states, *others, "t")), None) for term in losses]
-    names = dict.fromkeys(filter(None, firsts))
-    return tuple(
-        name for name in names if not any(name in system.affected_by([other]) for other in names.keys() - {name})
-    )
+    names = dict.fromkeys(next((name for name in _factors(term) if name not in shared), "") for term in losses)
+    names.pop("", None)
+    return tuple(name for name in names if name not in system.affected_by(names.keys() - {name}))
 
 
 def _factors(node: Node) -> Iterator[str]:
@@ -70,6 +78,8 @@ def check_changeable(likelihood: Likelihood, name: str) -> None:
         raise EpijaxError(f"{name} is a state. Name a parameter, a definition or a flow that moves it.")
     observed = [node for each in likelihood.observations for node in each.arguments]
     live = system.needed_by(*system.derivatives.values(), *observed) - {"t", *system.states}
+    if name in system.needed_by(*map(Name, likelihood.roughness)):
+        raise EpijaxError(f"{name} belongs to a spline. Name the definition or the flow that uses the spline.")
     if name in live:
         return
     if name in system.parameters or name in system.definitions:
@@ -88,7 +98,7 @@ def with_walk(likelihood: Likelihood, names: tuple[str, ...], count: int) -> Lik
         return call("*", node, Name(_WALK))
 
     space = likelihood.space
-    walk = Definition(_WALK, call(_walk, TIME, Name(KNOTS), Name(STEPS)), _LINE)
+    walk = Definition(_WALK, call(_walk, TIME, Name(KNOTS), call(_lines, Name(KNOTS), Name(STEPS))), _LINE)
     likelihood = dataclasses.replace(
         _changed(likelihood, dict.fromkeys(names, walking), "walking", [walk]),
         space=Space((*space.names, STEPS), (*space.shapes, (count,)), (*space.logged, False)),
@@ -129,7 +139,10 @@ def _changed(
         )
 
     statements = [*added, *(Definition(new, changes[old](Name(old)), _LINE) for old, new in standing_in.items())]
-    for each in system.statements:
+    observed = system.needed_by(*(node for each in likelihood.observations for node in each.arguments))
+    # Summaries such as R0 are not forecast, and some would refuse a rate that now changes with time.
+    unused = system.analysed - observed - system.solved_with()
+    for each in (each for each in system.statements if each.name not in unused):
         value = each.value if isinstance(each, Initial) else renamed(each.value)
         if each.name in changes and isinstance(each, Definition | Flow):
             value = changes[each.name](value)

@@ -43,6 +43,11 @@ class Scenario(Printable):
         """The observations: region, series, time, date and value."""
         return self.data.to_frame()
 
+    @property
+    def effects(self) -> pd.DataFrame:
+        """The rows of `summary`, with the columns region, series and quantity."""
+        return self._effects.copy()
+
     def summary(self) -> pd.DataFrame:
         """Totals from the change to the horizon, how many are averted, and how the peak moves.
 
@@ -170,7 +175,7 @@ class _Comparison(NamedTuple):
                     f"{observation.series} is still rising at the horizon in many draws, so its peak is cut off, and "
                     "what is averted may only be delayed. Raise `horizon`.",
                 )
-        return _Part(pd.concat(effects), pd.concat(curves), cautions)
+        return _Part(pd.concat(effects), pd.concat(curves), (*future.cautions, *cautions))
 
     def _limits(self, values: np.ndarray) -> dict[str, np.ndarray]:
         return dict(zip(_LIMITS, np.quantile(values, self.levels, axis=1), strict=True))

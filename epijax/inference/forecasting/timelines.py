@@ -37,10 +37,12 @@ def times_after(data: Data, origin: float, horizon: int) -> np.ndarray:
     return np.array([data.time_of(last + step(ahead * round(months))) for ahead in range(1, horizon + 1)])
 
 
-def extended(data: Data, observed: Sequence[str], origins: Mapping[str, float], horizon: int) -> Data:
+def extended(
+    data: Data, observed: Sequence[str], held: Sequence[str], origins: Mapping[str, float], horizon: int
+) -> Data:
     """The regions of `origins`, with a blank row of each observed series for every period ahead.
 
-    Any other series keeps the values that it has there, and goes on with its last one.
+    Any other series keeps the values that it has there. One that is `held` goes on with its last value.
     """
     table = data.select(regions=list(origins)).table
     ahead = {origin: times_after(data, origin, horizon) for origin in set(origins.values())}
@@ -55,7 +57,7 @@ def extended(data: Data, observed: Sequence[str], origins: Mapping[str, float], 
     )
     is_late = table["time"] > table["region"].map(origins).astype(float) + slack(data)
     parts = [table[~(is_late & (table["series"].isin(observed) | table["value"].isna()))]]
-    for name in data.series:
+    for name in dict.fromkeys([*observed, *held]):
         rows = future.assign(series=name)
         if name not in observed:
             known = table[table["series"] == name].dropna(subset="value").groupby("region")[["time", "value"]].last()

@@ -1,0 +1,121 @@
+"""Forecast a problem, or saved results, and print the quantiles as CSV.
+
+A problem file is fitted first. A folder that `epijax fit --out` wrote is used as it is.
+"""
+
+import argparse
+import sys
+import textwrap
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from epijax import _runtime
+from epijax.cli.inputs import add_problem_arguments, load_problem
+from epijax.errors import EpijaxError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_problem_arguments(parser)
+    add_forecast_options(parser)
+    parser.add_argument("--paths", action="store_true", help="print the sample paths instead of quantiles")
+    what_if = parser.add_argument_group("scenarios")
+    what_if.add_argument(
+        "--change", action="append", metavar="NAME=VALUE", help="print the effect of a change such as beta=0.7*beta"
+    )
+    what_if.add_argument("--start", metavar="DATE", help="when the change begins (default: at the last value)")
+    hub = parser.add_argument_group("forecast hubs")
+    hub.add_argument("--hub", metavar="TARGET", help="print a submission for this target, such as 'wk inc flu hosp'")
+    hub.add_argument("--series", metavar="NAME", help="the series to submit, if there are several")
+    hub.add_argument("--reference-date", metavar="DATE", help="the hub's horizon 0 (default: the first date ahead)")
+    hub.add_argument("--tasks", type=Path, metavar="FILE", help="check the submission against this tasks.json")
+
+
+def add_forecast_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--horizon", type=int, required=True, metavar="N", help="how many periods ahead")
+    parser.add_argument("--quantiles", type=numbers, metavar="P,P,...", help="their levels (default: the hubs' 23)")
+    parser.add_argument("--draws", type=int, metavar="N", help="the number of sample paths")
+    parser.add_argument(
+        "--drift", type=drift, metavar="SD", help="of log transmission over one period (default: auto; 0 for none)"
+    )
+    parser.add_argument("--drifting", action="append", metavar="NAME", help="what drifts (default: infection flows)")
+    parser.add_argument("--starts", type=int, metavar="N", help="run exactly N starts (default: until several agree)")
+    parser.add_argument("--seed", type=int, metavar="N", help="the seed of everything random (default: 0)")
+    parser.add_argument("--device", metavar="KIND", help="cpu or gpu")
+
+
+def numbers(text: str) -> list[float]:
+    return [float(each) for each in text.split(",")]
+
+
+def drift(text: str) -> float | str:
+    return text if text == "auto" else float(text)
+
+
+def given(args: argparse.Namespace, *keys: str) -> dict[str, Any]:
+    return {key: getattr(args, key) for key in keys if getattr(args, key) is not None}
+
+
+def forecast_options(args: argparse.Namespace) -> dict[str, Any]:
+    return given(args, "horizon", "quantiles", "draws", "drift", "drifting", "seed", "device")
+
+
+def print_cautions(cautions: Iterable[str]) -> None:
+    for caution in cautions:
+        print(textwrap.fill(f"caution: {caution}", 100, subsequent_indent="  "), file=sys.stderr)
+
+
+def run(args: argparse.Namespace) -> int:
+    _check_together(args)
+    changes = dict(map(_change, args.change or ()))
+    subject = _fitted(args)
+    import epijax as ej
+    from epijax.data import write_csv
+
+    if changes:
+        result = ej.scenario(subject, changes, start=args.start, **forecast_options(args))
+        table = result.effects
+    else:
+        result = ej.forecast(subject, **forecast_options(args))
+        if args.hub:
+            table = result.to_hub(args.hub, **given(args, "series", "reference_date", "tasks"))
+        else:
+            table = result.paths if args.paths else result.to_frame()
+    print_cautions(result.cautions)
+    write_csv(table, sys.stdout)
+    return 0
+
+
+def _check_together(args: argparse.Namespace) -> None:
+    for key, needed in {"start": "change", "series": "hub", "reference_date": "hub", "tasks": "hub"}.items():
+        if getattr(args, key) and not getattr(args, needed):
+            raise EpijaxError(f"--{key.replace('_', '-')} goes with --{needed}.")
+    for keys in (("paths", "change", "hub"), ("paths", "change", "quantiles")):
+        if len(chosen := [f"--{key}" for key in keys if getattr(args, key)]) > 1:
+            raise EpijaxError(f"{' and '.join(chosen)} ask for different outputs. Choose one.")
+
+
+def _change(text: str) -> tuple[str, str]:
+    name, _, value = (part.strip() for part in text.partition("="))
+    if not (name and value):
+        raise EpijaxError(f"--change takes a name and a value, as in --change 'beta=0.7*beta'; not {text!r}.")
+    return name, value
+
+
+def _fitted(args: argparse.Namespace) -> Any:
+    import epijax as ej
+
+    if args.problem.is_dir():
+        if args.starts is not None:
+            raise EpijaxError(f"{args.problem} holds a finished fit, so --starts has no use.")
+        _runtime.use_compilation_cache()
+        return ej.load(args.problem)
+    problem = load_problem(args)
+    from epijax.inference.forecasting.projection import Plan
+    from epijax.inference.forecasting.results import as_levels
+
+    # A mistyped option should not cost the whole fit.
+    as_levels(args.quantiles)
+    Plan.of(problem, args.horizon, 2 if args.draws is None else args.draws, args.drift or 0, args.drifting, 0)
+    fit = ej.fit if len(problem.regions) == 1 else ej.fit_regions
+    return fit(problem, **given(args, "starts", "seed", "device"))
