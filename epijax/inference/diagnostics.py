@@ -24,7 +24,7 @@ _WEEKLY = (
     "The residuals of {} repeat every 7 days (autocorrelation {:.2f}). Multiply the mean by weekday(w), or fit "
     "weekly totals."
 )
-_OVERDISPERSED = "{} is overdispersed: its variance about the curve is {:.3g} times what {} allows. {}{}."
+_OVERDISPERSED = "{} is overdispersed: its variance about the curve is {:.3g} times what {} allows. {}."
 _TOO_NARROW = ', or use intervals = "sandwich": these intervals are too narrow'
 
 

@@ -50,7 +50,6 @@ class Profiles:
         self.best_loss, self.best_z = np.full(len(survey.z), np.inf), survey.z.copy()
         self.tracers: list[Tracer] = []
         self.witnesses = self._other_starts(starts)
-        self.is_contradicted = np.zeros(wanted.shape, bool)
         self._trace(wanted)
         self._trace(np.zeros_like(wanted))
 
@@ -90,7 +89,6 @@ class Profiles:
             return
         greatest, which = self.witnesses.farthest(len(survey.z))
         beyond_wald = greatest > MISLED * self.wald + 1e-6
-        self.is_contradicted |= beyond_wald.any(axis=2)
         fresh = ~self.is_traced & (wanted | beyond_wald.any(axis=2)) & (~survey.is_derived | (self.care == PRECISE))
         overtaken = greatest > self.distance * (1 + 4 * self.care.accuracy) + 1e-6
         lanes = np.nonzero(fresh[..., None] | overtaken)

@@ -17,7 +17,11 @@ LEVEL = 0.95
 _WEAK_WIDTH, _NO_WIDTH, _NO_SIGNED_WIDTH = 3.92 * WEAK, math.log(100), 10.0
 # From here on, a positive quantity is about two standard errors from 0, and its profile may never come down.
 DOUBTFUL = 0.45
+# A valley can bend, so the doubt begins sooner for a parameter that trading off makes this many times vaguer.
+_DOUBTFUL_IN_VALLEY, _VALLEY = 0.25, 5.0
 _MOST_CHECKED = 12
+# Limits this many times farther out than Wald's deserve a caution.
+_ASTONISHING = 3.0
 
 
 class Verdict(NamedTuple):
@@ -37,7 +41,9 @@ def doubtful(survey: Survey) -> np.ndarray:
     """The coordinates whose curvature needs confirming; in a large model, the most doubtful few."""
     expected = survey.curvature.errors(survey.slopes, expected=True)
     doubt = np.maximum(survey.vagueness, expected)
-    is_doubtful = ((doubt > DOUBTFUL) | survey.at_edge | _is_cramped(survey)) & ~survey.is_derived
+    in_valley = doubt > _VALLEY * np.linalg.norm(survey.slopes * survey.curvature.unit[:, None], axis=2)
+    is_vague = doubt > np.where(in_valley, _DOUBTFUL_IN_VALLEY, DOUBTFUL)
+    is_doubtful = (is_vague | survey.at_edge | _is_cramped(survey)) & ~survey.is_derived
     priority = np.where(is_doubtful, np.where(survey.at_edge, np.inf, doubt), -1)
     return is_doubtful & (np.argsort(np.argsort(-priority, axis=1, kind="stable"), axis=1) < _MOST_CHECKED)
 
@@ -63,10 +69,10 @@ def judge(survey: Survey, profiles: Profiles) -> Verdict:
     is_weak = (width > _WEAK_WIDTH) | survey.at_edge | is_lost | prior_led(survey)
     grade = np.select([is_no, is_weak], [NO, WEAKLY], YES)
 
-    is_wider = (np.minimum(distance, room) > MISLED * profiles.wald + 1e-6).any(axis=2)
-    surprises = is_wider & profiles.is_contradicted & (vagueness < DOUBTFUL) & ~survey.at_edge
+    excess = (np.minimum(distance, room) / (profiles.wald + 1e-9)).max(axis=2)
+    surprises = (excess > _ASTONISHING) & (vagueness < DOUBTFUL) & ~survey.at_edge
     has_no_wald = is_lost | survey.at_edge | (traced & _is_cramped(survey))
-    overrules = has_no_wald | surprises | (is_wider & (grade != YES)) | (traced & is_no)
+    overrules = has_no_wald | (excess > MISLED) | (traced & is_no)
     limits = np.where(is_open, survey.range, survey.value_at((..., None), SIDES * distance))
     return Verdict(grade, limits, overrules, traced | is_widened, surprises)
 
