@@ -36,7 +36,7 @@ def estimates_table(solutions: Sequence[Solution]) -> pd.DataFrame:
             "region": [region for region, each in found for _ in each.labels],
             "parameter": [label for _, each in found for label in each.labels],
             **{key: np.concatenate([np.zeros(0), *(getattr(each, key) for _, each in found)]) for key in numbers},
-            "method": [each.method for _, each in found for _ in each.labels],
+            "method": [method for _, each in found for method in each.methods],
             "identified": [verdict for _, each in found for verdict in each.identified],
         }
     )

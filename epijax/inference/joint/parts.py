@@ -24,7 +24,7 @@ from epijax.problem.likelihood import Case, Likelihood
 from epijax.problem.parameters import SEPARATE
 
 _PART = 2048
-_TIED_SEARCH = Effort(((4, 12), (8, 16)), agreeing=3)
+_TIED_SEARCH = Effort(((6, 12), (8, 16)), agreeing=5)
 # While the fit is moving, separate coordinates count as known to within about 30 units, which keeps the sites smooth.
 _RIDGE = 1e-3
 _NUDGE = 1e-4

@@ -48,9 +48,9 @@ def fit_jointly(
         )
     rounds = _Rounds(ties, settings, tick)
     state = rounds.best_start(parts)
-    for _ in range(_SEARCHES):
-        before = state.model.common
-        parts = [each for part in state.parts for each in part.searched_again(ties, before, settings)]
+    for number in range(_SEARCHES):
+        before, reseeded = state.model.common, dataclasses.replace(settings, seed=settings.seed ^ number)
+        parts = [each for part in state.parts for each in part.searched_again(ties, before, reseeded)]
         state = rounds.settle(rounds.follow(parts, before), rounds.tolerance)
         moved = _between(before, state.model.common)
         if state.model.inner(moved, moved) < 1:

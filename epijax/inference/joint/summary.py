@@ -128,7 +128,9 @@ def _estimates(
     least, most = (bound[ties.columns] for bound in ties.problem.bounds)
     inside, error = (mean > ties.lower + 1e-9) & (mean < ties.upper - 1e-9), np.full(len(mean), np.nan)
     error[inside] = np.sqrt(_variances(information[np.ix_(inside, inside)]))
-    verdicts = np.where(error > UNDETERMINED, "no", np.where(error <= WEAK, "yes", "weak"))
+    # As for one region: an interval wider than tenfold is weak, and one wider than a hundredfold is no estimate.
+    vaguest = np.where(ties.is_log, 2 * WEAK, UNDETERMINED)
+    verdicts = np.where(error > vaguest, "no", np.where(error <= WEAK, "yes", "weak"))
     value = np.clip(ties.values(mean), least, most)
     error = error * np.where(ties.is_log, value, ties.unit)
     spare = int(counts.sum()) - len(ties.others) * len(counts) - len(mean)
@@ -157,9 +159,9 @@ def _cautions(ties: Ties, estimates: Estimates, quantities: tuple[str, ...], reg
     for at, (label, quantity) in enumerate(zip(estimates.labels, quantities, strict=True)):
         name = f"the shared value of {label}" if quantity == "shared" else f"the {quantity} of {label}"
         if estimates.identified[at] == "no":
-            yield f"The regions together do not determine {name}. Fix a parameter from other knowledge, or give a prior."
+            yield f"The data do not determine {name}. Fix a parameter from other knowledge, or give a prior."
         elif quantity == "spread" and estimates.estimate[at] == 0:
-            yield f"The regions differ in {label} by no more than their noise, so each has the median. Share it instead."
+            yield f"The regions differ in {label} by no more than noise, so each has the median. It can be shared."
         elif np.isnan(estimates.std_error[at]):
             yield f"{name[0].upper()}{name[1:]} is on a bound, so it has no standard error. Widen the bound if you can."
     if ties.is_pooled.any() and regions < _FEW_REGIONS:
@@ -177,7 +179,8 @@ def _aligned(solution: Solution, ties: Ties, population: Population) -> Solution
         changes[key][columns] = getattr(population.estimates, key)[rows]
     verdicts = np.array(own.identified, object)
     verdicts[columns] = [population.estimates.identified[row] for row in rows]
-    solution = solution.replace(estimates=own._replace(identified=tuple(verdicts), **changes))
+    profiled = tuple(at for at in own.profiled if at not in columns)
+    solution = solution.replace(estimates=own._replace(identified=tuple(verdicts), profiled=profiled, **changes))
     if population.status == CONVERGED:
         return solution
     return solution.replace(status=UNCONVERGED, cautions=(*solution.cautions, _UNSETTLED))

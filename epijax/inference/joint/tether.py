@@ -20,7 +20,7 @@ class TetheredLikelihood(Likelihood):
         return super().penalty(z, case) + _tether(z, case)[0]
 
     def with_penalty(self, quadratic: tuple[Array, Array, Array], z: Array, case: Case) -> tuple[Array, Array, Array]:
-        if self.priors:
+        if self.is_penalised:
             return super().with_penalty(quadratic, z, case)
         loss, gradient, fisher = (a + b for a, b in zip(quadratic, _tether(z, case), strict=True))
         return loss, gradient, fisher
