@@ -114,7 +114,7 @@ def dominant_eigenvalue(matrix: Any) -> Array:
     lift = jnp.maximum(-jnp.min(jnp.diag(fixed)), 0)
     # A shift of about the radius breaks the tie between +r and -r, as in a host and vector model.
     radius = jnp.exp(_squared(fixed + lift * identity, 6)[1])
-    projector = _squared(matrix + (lift + radius + 1e-300) * identity, _SQUARINGS)[0]
+    projector = _squared(matrix + (lift + radius + 1e-100) * identity, _SQUARINGS)[0]
     return jnp.sum(projector * matrix.T) / jnp.trace(projector)
 
 
@@ -122,7 +122,7 @@ def _squared(matrix: Array, times: int) -> tuple[Array, Array]:
     """The matrix to the power 2^times, rescaled, and the log of its growth for each factor."""
 
     def square(power: Array, weight: Array) -> tuple[Array, Array]:
-        size = jax.lax.stop_gradient(jnp.max(jnp.abs(power))) + 1e-305
+        size = jnp.sum(jnp.abs(power)) + 1e-150
         return (power / size) @ (power / size), weight * jnp.log(size)
 
     power, logs = jax.lax.scan(square, matrix, 0.5 ** np.arange(times))

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from epijax.errors import suggest
 from epijax.model.expression import Call, Name, Node, Number, call, rewrite, walk
 from epijax.model.forms import MOST_STAGES, whole_number
-from epijax.model.statements import Definition, Flow, Initial, Stages, StageTotal, Statement, is_hidden
+from epijax.model.statements import MAX_STATEMENTS, Definition, Flow, Initial, Stages, StageTotal, Statement, is_hidden
 
 
 def split_stages(statements: Sequence[Statement]) -> list[Statement]:
@@ -14,6 +14,8 @@ def split_stages(statements: Sequence[Statement]) -> list[Statement]:
     result = [each for each in statements if not isinstance(each, Stages)]
     for request in (each for each in statements if isinstance(each, Stages)):
         result = list(_split(request, result))
+        if len(result) > MAX_STATEMENTS:
+            raise request.line.error(f"this makes {len(result):,} statements; the limit is {MAX_STATEMENTS:,}.")
     return result
 
 

@@ -1,5 +1,7 @@
 """One region's data, checked against the observations and laid out as a `Case`."""
 
+import math
+import statistics
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -8,9 +10,9 @@ import pandas as pd
 
 from epijax.data import looks_cumulative
 from epijax.errors import EpijaxError
+from epijax.model.dynamics import evaluate_at
 from epijax.model.expression import Name, Number
 from epijax.model.forms import FIRST, LAST, TIMES_OF
-from epijax.model.functions import evaluate
 from epijax.problem.grid import Rows, build_grid, distance_to
 from epijax.problem.likelihood import Case
 from epijax.problem.observations import Observation
@@ -34,6 +36,16 @@ class Layout(NamedTuple):
     @property
     def n_obs(self) -> int:
         return int(np.count_nonzero(self.case.weights))
+
+
+def _may_be_early_growth(counts: np.ndarray) -> bool:
+    """Whether counts rise ever faster, and so steeply that Poisson noise need not have made one fall."""
+    rises = np.convolve(np.diff(counts), np.ones(3) / 3, "same")
+    third = len(counts) // 3
+    if counts[-1] - counts[-1 - third] < 1.5 * (counts[-1 - third] - counts[-1 - 2 * third]):
+        return False
+    scores = rises / np.sqrt(counts[1:] + counts[:-1] + 1)
+    return math.prod(statistics.NormalDist().cdf(score) for score in scores[counts[1:] > 0]) > 0.01
 
 
 class Layouts:
@@ -180,6 +192,8 @@ class Layouts:
         name = observation.series
         if name in self.problem.data.cumulative or not looks_cumulative(rows.value):
             return []
+        if observation.accumulations("new") and _may_be_early_growth(rows.value[~np.isnan(rows.value)]):
+            return []
         if observation.accumulations("total"):
             return [
                 f"{name} is fitted as running totals, whose errors are not independent, so the intervals are too "
@@ -205,7 +219,10 @@ class Layouts:
     ) -> Any:
         if observation.weight is None:
             return usable
-        weights = np.where(usable, np.asarray(evaluate(observation.weight, known)), 0.0)
+        weights = np.asarray(evaluate_at(observation.line, observation.weight, known))
+        if weights.shape not in ((), usable.shape):
+            raise observation.line.error("a weight must be one number for each row.", "weight")
+        weights = np.where(usable, weights, 0.0)
         if len(bad := np.flatnonzero(~((weights >= 0) & (weights < np.inf)))):
             place = self.describe(positions[bad[0]])
             raise observation.line.error(

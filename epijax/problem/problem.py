@@ -16,16 +16,14 @@ from epijax.data import Data, read
 from epijax.engine.integrate import RK4
 from epijax.errors import EpijaxError, suggest
 from epijax.model import Model
-from epijax.model.expression import Call, Name, Node, names_in, walk
-from epijax.model.forms import DAYS, FIRST, LAST, MOST_STAGES
-from epijax.model.functions import evaluate
-from epijax.model.kernels import mean_stages
+from epijax.model.expression import Name, Node, names_in
+from epijax.model.forms import DAYS, FIRST, LAST
 from epijax.model.statements import is_date, is_hidden
-from epijax.model.syntax import Line
 from epijax.problem import roles, supplies
 from epijax.problem.accurate import accurate_log_likelihood
 from epijax.problem.batch import Batch, make_batch
 from epijax.problem.builtin import as_model
+from epijax.problem.fixed import check_fixed_values
 from epijax.problem.layout import Layouts
 from epijax.problem.likelihood import Likelihood
 from epijax.problem.observations import Observation, join, parse_observations
@@ -188,7 +186,8 @@ class Problem:
         system = self.system
         for each in self.observations:
             for call in each.accumulations():
-                if system.varying.isdisjoint(names := names_in(call)):
+                names = names_in(call)
+                if system.varying.isdisjoint(names) and not system.is_rate(call):
                     name = (*names, str(call.args[0]))[0]
                     advice = suggest(name, (*self.model.flows, *system.states))
                     raise each.line.error(
@@ -198,6 +197,7 @@ class Problem:
                     raise each.line.error(f"the column {column} must stand outside {call.function}().", column)
             if (
                 system.states
+                and not each.accumulations()
                 and system.varying.isdisjoint(names := names_in(*each.arguments))
                 and len(self.observations) == 1
             ):
@@ -217,27 +217,9 @@ class Problem:
     def _check_structure(self) -> None:
         if self.system.timestep and self.moving_start:
             raise EpijaxError("A discrete model starts on one of its steps, so t0 cannot be fitted. Fit I0 instead.")
-        for each in self.system.statements:
-            for part in walk(each.value):
-                if isinstance(part, Call) and part.function == "`chain length":
-                    self._check_delay(part, each.line)
-
-    def _check_delay(self, node: Call, line: Line) -> None:
-        """A chain of stages cannot have every spread, and a fixed one must not be changed in silence."""
-        needed = self.system.needed_by(node)
-        if not all(name in self.fixed or self.system.defines(name) for name in needed):
-            return
-        values = dict(self.fixed)
-        for name, definition in self.system.definitions.items():
-            if name in needed:
-                values[name] = evaluate(definition, values)
-        mean, sd, most = (np.asarray(evaluate(arg, values)) for arg in node.args)
-        if not (np.all(mean > 0) and np.all(sd > 0) and np.all(sd <= 3**0.5 * mean)):
-            raise line.error("the sd of a delay must be positive, and at most 1.73 times its mean.", "delay")
-        if (stages := np.max(mean_stages(mean, sd)) + 0.5) > most:
-            raise line.error(
-                f"so narrow a delay needs stages={np.ceil(stages):.0f}, and the limit is {MOST_STAGES}.", "delay"
-            )
+        trees = [(each.value, each.line) for each in self.system.statements]
+        trees += [(node, each.line) for each in self.observations for node in each.arguments]
+        check_fixed_values(self.system, trees, self.fixed)
 
     @cached_property
     def dates(self) -> frozenset[str]:
