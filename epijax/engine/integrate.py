@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 Tree = Any
 Field = Callable[[Array, Tree], tuple[Tree, Tree]]
@@ -145,9 +146,11 @@ def _adaptive_steps(rates: Callable[..., Tree], start: Array, end: Array, y: Tre
     # The smallest initial value sets the unit, so that the absolute tolerance suits people and millions alike.
     unit = jnp.where(jnp.isfinite(smallest), smallest, 1.0)
 
-    def rescaled(s: Array, y: Tree, _: None) -> Tree:
-        slopes = rates(start + s * (end - start), jax.tree.map(lambda value: value * unit, y), None)
-        return jax.tree.map(lambda slope: slope * (end - start) / unit, slopes)
+    # One flat vector suits implicit solvers, and diffrax cannot take a tree with an empty branch.
+    flat, unravel = ravel_pytree(y)
+
+    def rescaled(s: Array, y: Array, _: None) -> Array:
+        return ravel_pytree(rates(start + s * (end - start), unravel(y * unit), None))[0] * ((end - start) / unit)
 
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(rescaled),
@@ -155,11 +158,11 @@ def _adaptive_steps(rates: Callable[..., Tree], start: Array, end: Array, y: Tre
         t0=0.0,
         t1=1.0,
         dt0=0.25,
-        y0=jax.tree.map(lambda value: value / unit, y),
+        y0=flat / unit,
         stepsize_controller=diffrax.PIDController(rtol=_RELATIVE_TOLERANCE, atol=_RELATIVE_TOLERANCE),
         adjoint=diffrax.ForwardMode(),
         max_steps=_MAX_ADAPTIVE_STEPS,
         throw=False,
     )
     solved = solution.result == diffrax.RESULTS.successful
-    return jax.tree.map(lambda values: jnp.where(solved, values[0] * unit, jnp.nan), solution.ys)
+    return unravel(jnp.where(solved, jnp.asarray(solution.ys)[0] * unit, jnp.nan))

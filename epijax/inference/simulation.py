@@ -20,6 +20,7 @@ from epijax.model.expression import Name
 from epijax.model.statements import is_hidden
 from epijax.problem import Parameter, Problem
 from epijax.problem.batch import Batch, make_batches
+from epijax.problem.builtin import as_model
 from epijax.problem.likelihood import Case, Likelihood
 from epijax.problem.observations import Observation, parse_observations
 from epijax.problem.parameters import as_setting
@@ -108,10 +109,11 @@ def _as_problem(subject: Any, parameters: dict[str, Any], times: Any, observe: A
             known["t0"] = subject.params["t0"]
         parameters = {**source.parameters, **known, **parameters}
     else:
-        model = source if isinstance(source, Model) else Model(source)
+        model = as_model(source)
     observations = parse_observations(observe) if observe else ()
     data = _blank_data(source, times)
-    values = {name: _value(name, given) for name, given in parameters.items() if name not in model.system.derived}
+    derived = (source if isinstance(source, Problem) else model).system.derived
+    values = {name: _value(name, given) for name, given in parameters.items() if name not in derived}
     if model.system.initial_time == Name("t0") and not any(each.accumulations() for each in observations):
         values |= {} if model.system.defines("t0") or "t0" in values else {"t0": data.table["time"].min()}
     lines = [each.line.text for each in observations]
@@ -172,7 +174,8 @@ def curves_lane(likelihood: Likelihood, z: Array, case: Case, substeps: Any) -> 
     """Each state and changing definition at the end of each step, and the arguments of each series."""
     params = likelihood.params(z, case)
     path, constants = likelihood.solve(params, case, substeps), likelihood.dynamics.constants(params)
-    curves = {name: likelihood.along(Name(name), constants, path)[1:] for name in _curve_names(likelihood)}
+    names = dict.fromkeys((*likelihood.system.states, *_curve_names(likelihood)))
+    curves = {name: likelihood.along(Name(name), constants, path)[1:] for name in names}
     return curves, likelihood.observe(params, path, case)
 
 
