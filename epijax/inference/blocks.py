@@ -21,9 +21,14 @@ CRASHED = "The fit stopped on an unexpected error"
 _PROBES = 128
 
 
-def chunks(regions: Sequence[str], *, workers: int = 2, size: int | None = None) -> list[Sequence[str]]:
-    """Shares of the work: large enough to fill the blocks, and small enough to bound memory."""
-    size = size or (192 if current_devices()[0].platform == "cpu" else 4096)
+def chunks(
+    regions: Sequence[str], *, workers: int = 2, size: int | None = None, is_light: bool = False
+) -> list[Sequence[str]]:
+    """Shares of the work: large enough to fill the blocks, and small enough to bound memory.
+
+    Light work has only a lane or two for each region, so it takes more regions to fill a block.
+    """
+    size = size or (192 if current_devices()[0].platform == "cpu" else 4096) * (8 if is_light else 1)
     count = min(workers * -(-len(regions) // (workers * size)), max(len(regions) // 8, 1))
     edges = np.linspace(0, len(regions), count + 1).astype(int)
     return [regions[first:last] for first, last in itertools.pairwise(edges)]

@@ -64,7 +64,8 @@ def solve_on_cluster(
 
     distributed, threads = _distributed(), max(sum(client.nthreads().values()), 2)
     recipe = cloudpickle.dumps(({**problem.__getstate__(), "data": None}, settings))
-    waiting, running = deque(chunks(regions, workers=2 * threads)), distributed.as_completed(loop=client.loop)
+    waiting = deque(chunks(regions, workers=2 * threads, is_light=bool(earlier)))
+    running = distributed.as_completed(loop=client.loop)
     sent: dict[Any, Sequence[str]] = {}
     try:
         while waiting or sent:

@@ -118,7 +118,7 @@ class RegionJob:
         if regions and self.executor is not None:
             yield from cluster.solve_on_cluster(self.executor, problem, regions, settings, earlier, self.device)
         elif regions:
-            shares = chunks(regions, workers=max(core_count(), len(current_devices())))
+            shares = chunks(regions, workers=max(core_count(), len(current_devices())), is_light=bool(earlier))
             yield from in_parallel(lambda chunk: solve_regions(problem, chunk, settings, earlier), shares)
 
     def _jointly(self, run: Run | None) -> tuple[dict[str, Solution], Population | None]:

@@ -23,7 +23,6 @@ from epijax.problem.batch import Batch, make_batches
 from epijax.problem.likelihood import Case, Likelihood
 from epijax.problem.parameters import SEPARATE
 
-_PART = 2048
 _TIED_SEARCH = Effort(((6, 12), (8, 16)), agreeing=5)
 # While the fit is moving, separate coordinates count as known to within about 30 units, which keeps the sites smooth.
 _RIDGE = 1e-3
@@ -127,7 +126,7 @@ def make_parts(problem: Problem, separate: Mapping[str, Solution], settings: Set
     located: list[tuple[Batch, np.ndarray]] = []
     for group in ("fitted", "stiff", "short"):
         regions = [region for region in problem.regions if kind(separate[region]) == group]
-        for chunk in chunks(regions, workers=1, size=_PART):
+        for chunk in chunks(regions, workers=1, is_light=True):
             for batch in make_batches(problem, chunk)[0]:
                 if group == "short":
                     found = search(slack(without_hopeless(batch)[0]), settings, _TIED_SEARCH)
