@@ -12,10 +12,7 @@ import os
 import time
 from typing import NamedTuple
 
-os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
-os.environ["EPIJAX_CACHE"] = "off"
-
-import epijax as ej
+import epijax as ej  # First, since it sets JAX's flags.
 
 # isort: split
 import arviz
@@ -112,6 +109,8 @@ def main() -> None:
     for name, default in (("chains", 2), ("warmup", 500), ("draws", 1000)):
         parser.add_argument(f"--{name}", type=int, default=default)
     args = parser.parse_args()
+    os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
+    jax.config.update("jax_enable_compilation_cache", False)
     cases = ej.simulate(MODEL, TRUTH, times=DAYS[1:], observe=OBSERVE, noise=True, seed=1)["cases"]
     runs = {
         "epijax": with_epijax(cases, args),

@@ -20,6 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("models", type=Path, nargs="+", metavar="PROBLEM.toml|DIR", help="two or more")
     parser.add_argument("--criterion", default="aic", metavar="NAME", help="aic (default), aicc, bic or cv")
     parser.add_argument("--folds", type=int, metavar="N", help="cross-validate in time order with N folds")
+    parser.add_argument("--cutoffs", nargs="+", metavar="TIME", help="or with a fold at each of these times or dates")
     parser.add_argument("--nested", action="store_true", help="test each model as nested in the next larger")
     add_table_arguments(parser, _FILES)
     add_fit_options(parser)
@@ -33,11 +34,11 @@ def run(args: argparse.Namespace) -> int:
     from epijax.inference.choice.comparing import check_options
     from epijax.inference.choice.entrants import check_same_data
 
-    check_options(args.criterion, args.folds)
+    check_options(args.criterion, args.folds, args.cutoffs)
     loaded = {name: _about(path, _load, path, args) for name, path in paths.items()}
     check_same_data({name: getattr(each, "problem", each) for name, each in loaded.items()})
     fits = {name: _about(paths[name], _fitted, each, args) for name, each in loaded.items()}
-    comparison = ej.compare(fits, criterion=args.criterion, nested=args.nested, folds=args.folds)
+    comparison = ej.compare(fits, criterion=args.criterion, nested=args.nested, folds=args.folds, cutoffs=args.cutoffs)
     write_tables(args, dict(zip(_FILES, (comparison.to_frame(), comparison.tests, comparison.folds), strict=True)))
     show(args, comparison, comparison.to_frame())
     return 0

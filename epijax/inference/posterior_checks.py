@@ -12,7 +12,7 @@ from epijax.inference.nuts import MAX_DEPTH
 from epijax.inference.posterior import Draws
 from epijax.inference.results import Fit, estimates_of
 from epijax.inference.search import EXACT
-from epijax.inference.target import is_improper
+from epijax.inference.target import is_improper, is_smoothed
 from epijax.problem import Parameter
 from epijax.problem.batch import FAR, Batch
 
@@ -26,8 +26,13 @@ _RIVAL = 4.0
 def check_proper(fit: Fit) -> None:
     """A flat prior without bounds leaves the posterior to the data, so they must determine the parameter."""
     problem, space = fit.problem, fit.problem.space
-    verdicts = zip(space.owners, estimates_of(fit.solution).identified, strict=False)
-    vague = dict.fromkeys(space.names[owner] for owner, verdict in verdicts if verdict != "yes")
+    verdicts = space.unpack(np.array(estimates_of(fit.solution).identified))
+    # One known value of a spline anchors the rest.
+    vague = [
+        name
+        for name, each in verdicts.items()
+        if ((each == "no").all() if is_smoothed(problem, name) else (each != "yes").any())
+    ]
     if lacking := [name for name in vague if is_improper(problem, name)]:
         raise EpijaxError(
             f"The data do not pin down {_listed(lacking)}, so a posterior needs a prior there. Under `parameters`, "
@@ -43,7 +48,7 @@ def check_proper(fit: Fit) -> None:
 
 def about_priors(fit: Fit) -> Iterator[str]:
     problem = fit.problem
-    if flat := [name for name in problem.fitted if is_improper(problem, name)]:
+    if flat := [name for name in problem.fitted if is_improper(problem, name) and not is_smoothed(problem, name)]:
         yield (
             f"No prior was given for {_listed(flat)}, so a flat one is used, on the log scale for a positive "
             "parameter. Give `prior` under `parameters` to state what you know."

@@ -73,6 +73,7 @@ def sample(
             break
         batch = finer
 
+    batch = batch.replace(substeps=np.maximum(batch.substeps, fit.solution.substeps))
     points = evaluate_draws(batch, x)
     drawn = _draws(batch, points, statistics, rngs)
     summary = _summary(drawn, settings.level)
@@ -83,8 +84,7 @@ def sample(
         *posterior_checks.about_reach(fit, batch, points.z),
         *([posterior_checks.INACCURATE] if excess >= 1 else []),
     )
-    substeps = max(int(batch.substeps[0]), fit.solution.substeps)
-    return Posterior(fit, cautions, settings.level, drawn, summary, batch.likelihood.solver, substeps)
+    return Posterior(fit, cautions, settings.level, drawn, summary, batch.likelihood.solver, int(batch.substeps[0]))
 
 
 def check_options(draws: Any, warmup: Any, chains: Any, target_accept: Any) -> None:
@@ -137,8 +137,10 @@ def _summary(draws: Draws, level: float) -> pd.DataFrame:
     rows = {}
     with np.errstate(all="ignore"):
         for label, each in draws.columns().items():
-            median, lower, upper = np.quantile(each, [0.5, 0.5 - level / 2, 0.5 + level / 2])
-            varies = np.ptp(each) > 0
+            # A derived quantity can be infinite in some draws, and then has no values to interpolate between.
+            method: Any = "linear" if np.isfinite(each).all() else "inverted_cdf"
+            median, lower, upper = np.quantile(each, [0.5, 0.5 - level / 2, 0.5 + level / 2], method=method)
+            varies = each.max() > each.min()
             sd = each.std(ddof=1) if varies else np.ptp(each)
             rows[label] = {"mean": each.mean(), "sd": sd, "median": median, "lower": lower, "upper": upper}
             rows[label] |= {key: check(each) if varies else np.nan for key, check in checks.items()}

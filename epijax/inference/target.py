@@ -11,6 +11,7 @@ from jax import Array
 from epijax.engine.lanes import Lanes, map_lanes
 from epijax.engine.minimise import minimise
 from epijax.engine.optimizers import resolve_optimizer
+from epijax.model.expression import Name
 from epijax.problem import Problem
 from epijax.problem.batch import Batch
 from epijax.problem.likelihood import Case, Likelihood
@@ -72,10 +73,20 @@ def is_improper(problem: Problem, name: str) -> bool:
     return parameter.prior is None and not np.isfinite(parameter.upper - parameter.lower)
 
 
+def is_smoothed(problem: Problem, name: str) -> bool:
+    """Whether a parameter holds a spline's values, whose logs have a random walk as their prior."""
+    penalties = map(Name, problem.likelihood.roughness)
+    return bool(problem.fitted[name].shape) and name in problem.system.needed_by(*penalties)
+
+
+def _has_own_density(problem: Problem, name: str) -> bool:
+    return bool(problem.fitted[name].prior) or not (is_improper(problem, name) or is_smoothed(problem, name))
+
+
 def target_lanes(batch: Batch, count: int, *, most: int | None = None) -> Lanes:
     """Lanes of a `Target` on the batch's one region."""
     space, lanes = batch.likelihood.space, batch.lanes(np.zeros(count, int), most=most)
-    proper = np.array([not is_improper(batch.problem, name) for name in space.names])[space.owners]
+    proper = np.array([_has_own_density(batch.problem, name) for name in space.names])[space.owners]
     return lanes._replace(cases=Bounded(batch.cases, batch.lower, batch.upper, (space.is_log & proper)[None]))
 
 

@@ -17,7 +17,9 @@ from epijax.inference.solution import UNCONVERGED
 _FOLDS = 5
 
 
-def compare(*fits: Any, criterion: str = "aic", nested: Any = None, folds: int | None = None) -> Comparison:
+def compare(
+    *fits: Any, criterion: str = "aic", nested: Any = None, folds: int | None = None, cutoffs: Any = None
+) -> Comparison:
     """Rank fits to the same data, for one region or for each of many.
 
     Args:
@@ -25,7 +27,9 @@ def compare(*fits: Any, criterion: str = "aic", nested: Any = None, folds: int |
         criterion: `"aic"`, `"aicc"`, `"bic"` or `"cv"`: what ranks them.
         nested: Pairs of names, the smaller model first, to test as nested; or True if each model is nested in the
             next larger. Fits that differ only in fixed parameters, or in poisson for negbin, are tested anyway.
-        folds: Cross-validate in time order with this many folds; 5 if the criterion is `"cv"`.
+        folds: Cross-validate in time order with this many folds, which share the later half of the data; 5 if the
+            criterion is `"cv"`.
+        cutoffs: In place of `folds`, the times or dates up to which each fold is fitted.
 
     >>> import epijax as ej
     >>> data = {"t": [1, 2, 3, 4, 5], "n": [2, 9, 17, 33, 49]}
@@ -33,7 +37,7 @@ def compare(*fits: Any, criterion: str = "aic", nested: Any = None, folds: int |
     >>> compare(fits).best
     'a * t^2'
     """
-    criterion, folds = check_options(criterion, folds)
+    criterion, folds = check_options(criterion, folds, cutoffs)
     entrants = entrants_of(fits)
     regions, pairs = entrants[0].problem.regions, nestings(entrants, nested)
     if not any(each.has_fit(region) for each in entrants for region in regions):
@@ -41,13 +45,17 @@ def compare(*fits: Any, criterion: str = "aic", nested: Any = None, folds: int |
     table = pd.concat([_criteria(each, regions, share_least_squares(entrants)) for each in entrants])
     scores = pd.DataFrame(columns=list(validation.COLUMNS))
     if folds:
-        scores = validation.cross_validate(entrants, regions, folds)
+        scores = validation.cross_validate(entrants, regions, folds, () if cutoffs is None else list(cutoffs))
         table = _with_scores(table, scores, folds)
     table, tests = _ranked(table, criterion), run_tests(pairs, regions)
     if table["rank"].isna().all():
         raise EpijaxError(f"The data have too few values for the {LABELS[criterion]} of any model. Use 'aic'.")
     cautions = (
-        *(caution for each in entrants for caution in _about_entrant(each, regions)),
+        *(
+            caution
+            for each in entrants
+            for caution in _about_entrant(each, regions, counts=criterion != "cv" or bool(pairs))
+        ),
         *_about_ranking(table, criterion),
         *about_tests(pairs, tests),
         *(_about_folds(entrants, table) if folds else ()),
@@ -55,9 +63,14 @@ def compare(*fits: Any, criterion: str = "aic", nested: Any = None, folds: int |
     return Comparison(criterion, cautions, table, tests, scores)
 
 
-def check_options(criterion: Any, folds: Any) -> tuple[str, int | None]:
+def check_options(criterion: Any, folds: Any, cutoffs: Any) -> tuple[str, int | None]:
+    """The criterion, and the number of folds if there are any."""
     if not isinstance(criterion, str) or criterion.lower() not in LABELS:
         raise EpijaxError(f"There is no criterion {criterion!r}. {suggest(criterion, LABELS)}")
+    if cutoffs is not None:
+        if folds is not None or np.ndim(cutoffs) != 1 or not len(cutoffs):
+            raise EpijaxError("cutoffs must be a list of times or dates, given in place of folds.")
+        folds = len(cutoffs)
     if folds is not None:
         check_whole("folds", folds, 1, 1000)
     return criterion.lower(), folds or (_FOLDS if criterion.lower() == "cv" else None)
@@ -88,7 +101,7 @@ def _with_scores(table: pd.DataFrame, scores: pd.DataFrame, folds: int) -> pd.Da
     if scores.empty:
         raise EpijaxError(
             f"The data are too short for {folds} fold(s): the first needs more values than the largest model has "
-            "parameters, and each needs a later time to predict. Ask for fewer folds."
+            "parameters, and each needs a later time to predict. Ask for fewer folds, or move the cutoffs."
         )
     sums = scores.assign(error=scores["mae"] * scores["n_test"]).groupby(["region", "model"]).sum()
     totals = pd.DataFrame({"cv": -2 * sums["loglik"], "cv_mae": sums["error"] / sums["n_test"]})
@@ -105,7 +118,9 @@ def _ranked(table: pd.DataFrame, criterion: str) -> pd.DataFrame:
     return table.assign(delta=delta, weight=odds / odds.groupby(table["place"]).transform("sum")).drop(columns="place")
 
 
-def _about_entrant(entrant: Entrant, regions: Sequence[str]) -> Iterator[str]:
+def _about_entrant(entrant: Entrant, regions: Sequence[str], *, counts: bool) -> Iterator[str]:
+    """`counts` says whether the ranking or a test rests on the number of parameters."""
+
     def where(count: int) -> str:
         return f" in {count:,} of {len(regions):,} regions" * (len(regions) > 1)
 
@@ -114,15 +129,17 @@ def _about_entrant(entrant: Entrant, regions: Sequence[str]) -> Iterator[str]:
         yield f"{name!r} has no fit{where(count)}, and is not ranked there."
     if count := sum(each.status == UNCONVERGED for each in solutions):
         yield f"{name!r} did not converge{where(count)}, so it may be better than it looks. See the fit's cautions."
+    if not counts:
+        return
     if count := sum("no" in each.estimates.identified[:size] for each in solutions if each.estimates):
         yield (
             f"{name!r} has parameters that the data do not determine{where(count)}. The criteria charge for them in "
             "full, and tests are only approximate. Fix them, or use criterion='cv'."
         )
-    if entrant.problem.likelihood.priors:
+    if entrant.problem.likelihood.is_penalised:
         yield (
-            f"{name!r} has priors, so its log-likelihood is not the maximum that the criteria and tests assume. "
-            "Remove the priors, or use criterion='cv'."
+            f"{name!r} has priors or a smoothed spline, so its log-likelihood is not the maximum that the criteria "
+            "and tests assume, and its parameters are less free than they count. Use criterion='cv'."
         )
 
 

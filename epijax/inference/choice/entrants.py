@@ -135,7 +135,8 @@ def _series_difference(problems: tuple[Problem, Problem], ours: _Series, theirs:
         if len(differing := np.flatnonzero(~np.isclose(a, b, rtol=1e-11, atol=0))):
             at = differing[0]
             shown = f" ({a[at]:.10g} against {b[at]:.10g})" * (label != "times")
-            return f"the {label} of {ours.name} differ{shown}, first in {problems[0].layouts.describe(ours.positions[at])}."
+            place = problems[0].layouts.describe(ours.positions[at])
+            return f"the {label} of {ours.name} differ{shown}, first in {place}."
     return ""
 
 

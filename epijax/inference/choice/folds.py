@@ -1,22 +1,27 @@
 """Cross-validation in time order: fit to the rows up to a time, and score the next ones. Each fold is a lane."""
 
+import functools
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from epijax.data import Data
 from epijax.engine.lanes import map_lanes, stack
 from epijax.engine.workers import in_parallel
-from epijax.inference.blocks import chunks
+from epijax.errors import EpijaxError
 from epijax.inference.choice.entrants import Entrant
 from epijax.inference.multistart import MANY_REGIONS, ONE_OUTBREAK
 from epijax.inference.pointwise import rows_lane, variance_families
 from epijax.inference.search import Optima, search
+from epijax.model.forms import LAST
 from epijax.problem.batch import make_batch
 from epijax.problem.layout import Layout
 
 COLUMNS = ("region", "model", "fold", "until", "n_train", "n_test", "loglik", "mae")
+# Enough to fill the blocks of lanes, and few enough to bound memory.
+_FOLDS_A_SHARE = 192
 
 
 class Fold(NamedTuple):
@@ -32,46 +37,69 @@ class Fold(NamedTuple):
         case = self.whole.case
         known = case.times[1:] <= self.until
         columns = {name: np.where(known, column, column[known][-1]) for name, column in case.columns.items()}
-        erased = case._replace(values=np.where(known, case.values, 1.0), weights=case.weights * known, columns=columns)
+        # A spline's knots span the fitted rows, as they would have at the time.
+        fixed = case.fixed | ({LAST: np.asarray(self.until)} if LAST in case.fixed else {})
+        values, weights = np.where(known, case.values, 1.0), case.weights * known
+        erased = case._replace(values=values, weights=weights, columns=columns, fixed=fixed)
         return self.whole._replace(region=label, case=erased)
 
 
-def cross_validate(entrants: list[Entrant], regions: Sequence[str], folds: int) -> pd.DataFrame:
+class Plan(NamedTuple):
+    """Folds at the given `cutoffs`, or else over the later half. The first must have `least` values to fit."""
+
+    n_folds: int
+    cutoffs: tuple[float, ...]
+    least: int
+
+    def folds(self, layout: Layout) -> list[Fold]:
+        """None at all if the region's data are too short for any one."""
+        seen = layout.case.weights > 0
+        times, rows = np.unique(np.broadcast_to(layout.case.times[1:], seen.shape)[seen], return_counts=True)
+        earliest = int(np.searchsorted(np.cumsum(rows), self.least)) + 1
+        if self.cutoffs:
+            slack = 1e-6 * np.diff(times).min(initial=1.0)
+            edges = np.append(np.searchsorted(times, np.array(self.cutoffs) + slack), len(times))
+        else:
+            first = max(min(-(-len(times) // 2), len(times) - self.n_folds), earliest)
+            edges = first + np.arange(self.n_folds + 1) * (len(times) - first) // self.n_folds
+        if edges[0] < earliest or (np.diff(edges) < 1).any():
+            return []
+        return [Fold(layout, number + 1, *times[edges[number : number + 2] - 1]) for number in range(self.n_folds)]
+
+
+def cross_validate(entrants: list[Entrant], regions: Sequence[str], count: int, cutoffs: Sequence[Any]) -> pd.DataFrame:
     """One row for each region, model and fold. A region that is too short for the folds has none."""
-    least = max(each.k for each in entrants) + 1
     rows = []
     for entrant in entrants:
-        fitted = [region for region in regions if entrant.has_fit(region)]
-        shares = chunks(fitted, size=max(192 // folds, 8)) if fitted else []
-        for part in in_parallel(lambda share, each=entrant: _validated(each, share, folds, least), shares):  # type: ignore[misc]
+        times = _times_of(cutoffs, entrants[0].problem.data, entrant.problem.data)
+        plan = Plan(count, times, max(each.k for each in entrants) + 1)
+        fitted = list(filter(entrant.has_fit, regions))
+        size = max(_FOLDS_A_SHARE // count, 1)
+        shares = [fitted[first : first + size] for first in range(0, len(fitted), size)]
+        for part in in_parallel(functools.partial(_validated, entrant, plan), shares):
             rows += part
-    table = pd.DataFrame(rows, columns=list(COLUMNS))
-    models = {each.name: at for at, each in enumerate(entrants)}
-    order = {"region": {name: at for at, name in enumerate(regions)}, "model": models}
-    return table.sort_values(
-        ["region", "model", "fold"], key=lambda c: c.map(order[c.name]) if c.name in order else c, ignore_index=True
-    )
+    places = {name: at for at, name in enumerate(regions)}, {each.name: at for at, each in enumerate(entrants)}
+    rows.sort(key=lambda row: (places[0][row[0]], places[1][row[1]], row[2]))
+    return pd.DataFrame(rows, columns=list(COLUMNS))
 
 
-def folds_of(layout: Layout, count: int, least: int) -> list[Fold]:
-    """Equal blocks of the later half of the times, or of fewer, so that the first fit has `least` values."""
-    times, rows = np.unique(
-        np.broadcast_to(layout.case.times[1:], layout.case.weights.shape)[layout.case.weights > 0], return_counts=True
-    )
-    earliest = int(np.searchsorted(np.cumsum(rows), least)) + 1
-    first = max(min(-(-len(times) // 2), len(times) - count), earliest)
-    if len(times) - first < count:
-        return []
-    edges = times[first - 1 + np.arange(count + 1) * (len(times) - first) // count]
-    return [Fold(layout, number + 1, *edges[number : number + 2]) for number in range(count)]
+def _times_of(cutoffs: Sequence[Any], first: Data, data: Data) -> tuple[float, ...]:
+    """A number is a time on the first model's clock, which may not be this one's."""
+    times = sorted(first.time_of(each) for each in cutoffs)
+    if not np.isfinite(times).all():
+        raise EpijaxError("cutoffs must be finite times or dates.")
+    if times and first.origin is not None and data.origin is not None:
+        return tuple(map(data.time_of, first.dates(times)))
+    return tuple(times)
 
 
-def _validated(entrant: Entrant, regions: Sequence[str], count: int, least: int) -> list[tuple]:
+def _validated(entrant: Entrant, plan: Plan, regions: Sequence[str]) -> list[tuple]:
     problem, is_single = entrant.problem, len(entrant.solutions) == 1
-    groups: dict[tuple[int, bool], dict[str, Fold]] = {}
+    groups: dict[tuple, dict[str, Fold]] = {}
     for layout in map(problem.layouts, regions):
-        for fold in folds_of(layout, count, least):
-            group = groups.setdefault((len(layout.case.times), layout.long_intervals), {})
+        shapes = len(layout.case.times), layout.long_intervals, *map(np.shape, layout.case.fixed.values())
+        for fold in plan.folds(layout):
+            group = groups.setdefault(shapes, {})
             group[str(len(group))] = fold
     rows = []
     for group in groups.values():
@@ -85,7 +113,8 @@ def _validated(entrant: Entrant, regions: Sequence[str], count: int, least: int)
 
 def _scored(name: str, optima: Optima, group: Mapping[str, Fold]) -> list[tuple]:
     batch, folds = optima.batch, [group[layout.region] for layout in optima.batch.layouts]
-    cases = stack([fold.whole.case for fold in folds])._replace(centre=batch.cases.centre, scale=batch.cases.scale)
+    whole = stack([fold.whole.case for fold in folds])
+    cases = batch.cases._replace(values=whole.values, weights=whole.weights, columns=whole.columns)
     until, end = (np.array([getattr(fold, key) for fold in folds]) for key in ("until", "end"))
     factors = np.ones((len(folds), len(variance_families(batch.likelihood))))
     # The step was checked against the fitted rows alone, and the outbreak may be faster after them.
