@@ -95,7 +95,8 @@ def _solutions(
     words, logs = WORDS[verdict.grade].tolist(), _start_logs(survey, optima.starts)
     is_stiff = batch.likelihood.solver != batch.problem.likelihood.solver and settings.solver == "auto"
     for index, (layout, log) in enumerate(zip(batch.layouts, logs, strict=True)):
-        placed, numbers = layout.positions >= 0, (survey.estimate[index], errors[index], *limits[index].T)
+        placed, (lower, upper) = layout.positions >= 0, limits[index].T
+        numbers = survey.estimate[index], errors[index], lower, upper
         profiled = tuple(np.flatnonzero(is_profiled[index]).tolist())
         yield Solution(
             layout.region,

@@ -33,7 +33,8 @@ def determined_combinations(
 ) -> list[tuple[str, np.ndarray]]:
     """Independent sums and products of the coordinates `members`, each as text and with the members that it uses.
 
-    A candidate must have a small standard error, and hold its value wherever the profiles have been.
+    A candidate must hold its value wherever the profiles have been. Unless they have taken all its members far
+    away, it must have a small standard error too.
     """
     members = members[:_MOST]
     (signs, is_sum), where = _patterns(len(members)), (region, members)
@@ -48,9 +49,14 @@ def determined_combinations(
     positions = witnesses.positions[witnesses.region == region][:, members]
     moved = (survey.value_at(where, positions) @ signs.T - total) / np.where(is_signed, size, total)
     strays = np.abs(np.where(is_sum, np.where(is_signed, moved, np.log1p(moved)), positions @ signs.T))
-    holds = (strays < _STRAYS).all(axis=0) & (errors < np.minimum(DOUBTFUL, least / 3)) & (is_sum | ~is_signed)
+    has_roamed = ~((signs != 0) @ (np.abs(positions).max(axis=0, initial=0) < 3 * _STRAYS))
+    # A plain sum can be alike at both ends of a ridge by chance, as one term takes over from the other.
+    has_roamed &= ~is_sum | ((signs.sum(axis=1) == 0) & (np.abs(signs).sum(axis=1) == 2))
+    is_tight = has_roamed | (errors < np.minimum(DOUBTFUL, least / 3))
+    holds = (strays < _STRAYS).all(axis=0) & is_tight & (is_sum | ~is_signed)
 
-    found, basis = [], np.zeros((0, len(members)))
+    found: list[tuple[str, np.ndarray]] = []
+    basis = np.zeros((0, len(members)))
     for index in np.flatnonzero(holds):
         new = slopes[index] - slopes[index] @ basis.T @ basis
         if np.linalg.norm(new) > 0.2 * np.linalg.norm(slopes[index]) and len(found) < len(members) - 1:

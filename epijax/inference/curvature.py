@@ -140,8 +140,8 @@ def critical_value(level: float, degrees: float | None) -> float:
     2.228139
     """
     normal = statistics.NormalDist().inv_cdf(0.5 + level / 2)
-    if degrees is None or degrees > 1e7:
-        return normal
+    if degrees is None or degrees > 50_000:
+        return normal + (normal**3 + normal) / (4 * (degrees or math.inf))
     nodes, weights = _quadrature()
     area = level * math.sqrt(math.pi) / 2 * math.exp(math.lgamma(degrees / 2) - math.lgamma((degrees + 1) / 2))
     angle = math.atan(normal / math.sqrt(degrees))

@@ -43,7 +43,7 @@ def examine(survey: Survey, starts: Starts, converged: np.ndarray) -> Examinatio
     doubtful = verdicts.doubtful(survey) & can_profile & converged[:, None]
     everything = can_profile & survey.slopes.any(axis=2) & np.isfinite(survey.estimate)
     wanted, care = (everything, PRECISE) if is_full else (doubtful, ROUGH)
-    profiles = (Profiles(survey, starts, wanted, level, care),)
+    profiles: tuple[Profiles, ...] = (Profiles(survey, starts, wanted, level, care),)
     if level != verdicts.LEVEL:
         profiles = (Profiles(survey, starts, doubtful, verdicts.LEVEL, ROUGH), *profiles)
     verdict = verdicts.judge(survey, profiles[0])

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -50,12 +50,12 @@ def intervals(
     """
     if not isinstance(result, Fit | RegionFits):
         raise EpijaxError(f"intervals takes the result of fit or fit_regions, not {type(result).__name__}.")
-    given = {"intervals": method, "level": level, "draws": draws, "seed": seed}
+    given: dict[str, Any] = {"intervals": method, "level": level, "draws": draws, "seed": seed}
     settings = dataclasses.replace(result.settings, **{key: each for key, each in given.items() if each is not None})
     with on_device(device):
         if isinstance(result, Fit):
             (solution,) = assess(optima_of(batch_of(result), [result.solution], settings), settings)
-            return dataclasses.replace(result, solution=solution, settings=settings)
+            return cast(Result, Fit(result.problem, solution, settings))
         return dataclasses.replace(result, solutions=_of_regions(result, settings, progress), settings=settings)
 
 

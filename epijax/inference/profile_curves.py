@@ -125,7 +125,7 @@ def _side(profiles: Profiles, quantity: int, side: int, count: int) -> tuple[np.
     tracer, lane = next(
         (tracer, lane)
         for tracer in reversed(profiles.tracers)
-        for lane in np.flatnonzero((tracer.quantity == quantity) & ((tracer.sign > 0) == side))
+        for lane in np.flatnonzero((tracer.quantity == quantity) & ((tracer.sign > 0) == side)).tolist()
     )
     known = _known(tracer, lane)
     if len(known.distance) < 2:

@@ -12,6 +12,8 @@ from epijax.inference.tracing import PRECISE, Care, Marks, Tracer
 
 # A good fit this many times farther out than Wald's limit shows that the curvature misleads.
 MISLED = 1.5
+# Positions closer than this are the same.
+ROUNDING = 1e-12
 
 
 class Witnesses(NamedTuple):
@@ -88,9 +90,9 @@ class Profiles:
         if not (wanted.any() or len(self.witnesses.z)):
             return
         greatest, which = self.witnesses.farthest(len(survey.z))
-        beyond_wald = greatest > MISLED * self.wald + 1e-6
+        beyond_wald = greatest > MISLED * self.wald + ROUNDING
         fresh = ~self.is_traced & (wanted | beyond_wald.any(axis=2)) & (~survey.is_derived | (self.care == PRECISE))
-        overtaken = greatest > self.distance * (1 + 4 * self.care.accuracy) + 1e-6
+        overtaken = greatest > self.distance * (1 + 4 * self.care.accuracy) + ROUNDING
         lanes = np.nonzero(fresh[..., None] | overtaken)
         if not len(lanes[0]):
             return

@@ -26,7 +26,7 @@ class Care(NamedTuple):
 
 
 ROUGH = Care(accuracy=0.12, reach=7.0, rounds=10, tolerance=0.02, max_steps=16, substeps=(0.25, 8))
-PRECISE = Care(accuracy=0.002, reach=9.2, rounds=40, tolerance=1e-6, max_steps=100, substeps=(1, 64))
+PRECISE = Care(accuracy=0.002, reach=9.2, rounds=24, tolerance=1e-5, max_steps=48, substeps=(1, 16))
 
 
 class Marks(NamedTuple):
@@ -74,6 +74,8 @@ class Tracer:
         self.behind = self._just_behind(slopes)
         self.latest = np.zeros((2, count))
         self.launched, self.walls, self.next = np.zeros(count), np.zeros(count, int), self.first.copy()
+        self.give = np.zeros(count)
+        """How far a derived quantity last fell short of where it was held."""
         self.limit, self.last = np.full(count, np.nan), z.copy()
         faded_away = ~survey.is_derived[self.quantity] & self.logged & (alone > 30) & (to_centre == 0)
         self.limit[(self.end < 1e-9) | faded_away] = np.inf
@@ -110,7 +112,8 @@ class Tracer:
 
     def _step(self, lanes: np.ndarray) -> None:
         wanted = np.minimum(self.next[lanes], self.end[lanes])
-        pins = Pins(self.region[lanes], self.quantity[lanes], self.sign[lanes] * wanted, self.substeps[lanes])
+        position = self.sign[lanes] * (wanted + self.give[lanes])
+        pins = Pins(self.region[lanes], self.quantity[lanes], position, self.substeps[lanes])
         guesses = self._guesses(lanes, wanted)
         held = hold(self.survey, pins, guesses, tolerance=self.care.tolerance, max_steps=self.care.max_steps)
         drop = held.loss - self.survey.loss[pins.region]
@@ -147,6 +150,8 @@ class Tracer:
         deviation = self.survey.deviation(self.region[lanes], held.loss - self.survey.loss[self.region[lanes]])
         marks, goal = Marks(self.sign[lanes] * held.position, deviation, held.z), self.goal[lanes]
         self.history.append((lanes, marks, held.loss + held.error / 4))
+        short = self.give[lanes] + wanted - marks.distance
+        self.give[lanes] = np.where(np.abs(short) < 0.03 * np.minimum(wanted, 2), short, 0.0)
         is_inside, before = deviation <= goal, self.inner.distance[lanes]
         is_stuck = marks.distance - before < 0.05 * (wanted - before)
         marks = marks._replace(distance=np.where(is_stuck & ~is_inside, wanted, marks.distance))

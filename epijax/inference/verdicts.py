@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from epijax.inference.curvature import UNDETERMINED, WEAK
-from epijax.inference.profiling import MISLED, Profiles
+from epijax.inference.profiling import MISLED, ROUNDING, Profiles
 from epijax.inference.survey import SIDES, Survey
+from epijax.inference.tracing import ROUGH
 
 YES, WEAKLY, NO = range(3)
 WORDS = np.array(["yes", "weak", "no"])
@@ -59,9 +60,11 @@ def judge(survey: Survey, profiles: Profiles) -> Verdict:
     expected = _by_curvature(survey, profiles.wald, is_lost)
     witnessed = profiles.witnesses.farthest(len(room))[0] if len(profiles.witnesses.z) else np.zeros(room.shape)
     no_width = np.where(survey.logged, _NO_WIDTH, _NO_SIGNED_WIDTH)
-    is_widened = ~traced & (witnessed > MISLED * expected + 1e-6).any(axis=2)
+    is_widened = ~traced & (witnessed > MISLED * expected + ROUNDING).any(axis=2)
     widened = np.maximum(expected, np.where(witnessed > no_width[..., None], np.inf, witnessed))
     distance = np.where(traced[..., None], profiles.distance, np.where(is_widened[..., None], widened, expected))
+
+    distance[:, : survey.size][_is_remote(survey, distance) & is_lost[:, : survey.size, None]] = np.inf
 
     is_open = distance >= room
     width = np.minimum(distance, room).sum(axis=2)
@@ -69,10 +72,11 @@ def judge(survey: Survey, profiles: Profiles) -> Verdict:
     is_weak = (width > _WEAK_WIDTH) | survey.at_edge | is_lost | prior_led(survey)
     grade = np.select([is_no, is_weak], [NO, WEAKLY], YES)
 
-    excess = (np.minimum(distance, room) / (profiles.wald + 1e-9)).max(axis=2)
+    excess = (np.minimum(distance, room) / (profiles.wald + ROUNDING)).max(axis=2)
     surprises = (excess > _ASTONISHING) & (vagueness < DOUBTFUL) & ~survey.at_edge
     has_no_wald = is_lost | survey.at_edge | (traced & _is_cramped(survey))
-    overrules = has_no_wald | (excess > MISLED) | (traced & is_no)
+    is_narrower = profiles.wald.sum(axis=2) > np.maximum(MISLED * width, _WEAK_WIDTH)
+    overrules = has_no_wald | (excess > MISLED) | (traced & (is_no | is_narrower))
     limits = np.where(is_open, survey.range, survey.value_at((..., None), SIDES * distance))
     return Verdict(grade, limits, overrules, traced | is_widened, surprises)
 
@@ -81,6 +85,12 @@ def _is_lost(survey: Survey) -> np.ndarray:
     """The curvature says nothing. At a bound it is the value that acts linearly, so the log overstates the error."""
     vagueness = survey.vagueness
     return ~(np.where(survey.at_edge & survey.logged, np.log1p(vagueness), vagueness) <= UNDETERMINED)
+
+
+def _is_remote(survey: Survey, distance: np.ndarray) -> np.ndarray:
+    """Limits so far past a coordinate's expected size that a profile from elsewhere on a ridge would not get there."""
+    size = survey.size
+    return survey.logged[:, :size, None] & (SIDES * survey.z[..., None] + distance[:, :size] > ROUGH.reach)
 
 
 def _by_curvature(survey: Survey, wald: np.ndarray, is_lost: np.ndarray) -> np.ndarray:
@@ -95,7 +105,7 @@ def _leans_on_bounds(survey: Survey, profiles: Profiles) -> np.ndarray:
         return np.zeros(survey.estimate.shape, bool)
     on_bound = (ends <= batch.lower[:, None, None] + 1e-9) | (ends >= batch.upper[:, None, None] - 1e-9)
     others = _is_lost(survey)[:, None, : survey.size] & ~np.eye(len(survey.labels), survey.size, dtype=bool)
-    return (on_bound & others[:, :, None]).any(axis=(2, 3))
+    return np.asarray((on_bound & others[:, :, None]).any(axis=(2, 3)))
 
 
 def prior_led(survey: Survey) -> np.ndarray:
