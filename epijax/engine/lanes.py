@@ -12,6 +12,9 @@ from epijax.engine.workers import check_cancelled, current_devices, in_parallel
 
 Tree = Any
 
+# So few lanes with so many substeps repay a smaller program of their own.
+_FEW, _COSTLY_SUBSTEPS = 4, 64
+
 
 class Lanes(NamedTuple):
     """Which data each lane works on. Many lanes can share a case without it being copied for each."""
@@ -102,7 +105,9 @@ def map_blocks(
 
     def run(members: np.ndarray) -> Tree:
         check_cancelled()
-        padded, substeps = np.resize(members, lanes.block), lanes.substeps[members[0]]
+        substeps = lanes.substeps[members[0]]
+        is_wasteful = len(members) <= _FEW and substeps >= _COSTLY_SUBSTEPS
+        padded = np.resize(members, min(lanes.block, _FEW) if is_wasteful else lanes.block)
         with _building:
             program = _program(function, static, int(substeps) if reverse else None, platform)
         result = program(take(values, padded), take(lanes.cases, lanes.case[padded]), np.int64(substeps), *shared)

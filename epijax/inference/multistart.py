@@ -12,6 +12,8 @@ SAME_LOSS = 0.01
 _TOLERANCE = 1e-4
 _MAX_STEPS = 200
 _PATIENT_STEPS = 12
+# Where fewer of the starts agree, the likelihood has many peaks and a higher one may be hiding.
+_AGREEING_SHARE = 0.25
 
 
 class Effort(NamedTuple):
@@ -64,7 +66,8 @@ def explore(batch: Batch, optimizer: Optimizer, effort: Effort, seed: int, given
             ended if found is None else Starts(*(_extended(*pair, regions) for pair in zip(found, ended, strict=True)))
         )
         found.loss[found.steps == 0] = np.inf
-        regions = regions[found.agreeing[regions] < effort.agreeing]
+        enough = np.maximum(effort.agreeing, _AGREEING_SHARE * np.count_nonzero(found.steps[regions], axis=1))
+        regions = regions[found.agreeing[regions] < enough]
         if not len(regions):
             break
     return found  # type: ignore[return-value]

@@ -6,7 +6,7 @@ import numpy as np
 
 from epijax.engine.integrate import stiff_solver
 from epijax.engine.lanes import take
-from epijax.engine.minimise import Optimizer, Run, losses, minimise
+from epijax.engine.minimise import Optimizer, losses, minimise
 from epijax.engine.optimizers import resolve_optimizer
 from epijax.inference.multistart import Effort, Starts, exact_effort, explore
 from epijax.inference.settings import Settings, resolve_solver
@@ -14,7 +14,8 @@ from epijax.problem.batch import Batch
 
 MAX_SUBSTEPS = 256
 # An error of 1e-4 in the loss can hide a shift of the optimum by 0.014 standard errors.
-_ACCURATE = 1e-4
+_PROMISED, _ACCURATE = 0.01, 1e-4
+_LATER_STEPS = 30
 _FINALISTS, _WITHIN = 3, 2.0
 _SEARCHES = 3
 # Residuals this small against the data mean that the data have no noise.
@@ -48,15 +49,8 @@ def search(batch: Batch, settings: Settings, effort: Effort, given: np.ndarray |
     optimizer = resolve_optimizer(settings.optimizer, batch.likelihood.space.size)
 
     def attempt(batch: Batch, given: np.ndarray | None, searches: int) -> list[Optima]:
-        if not len(batch):
-            return []
-        stiff = (batch.substeps > MAX_SUBSTEPS) & (solver is None)
-        if stiff.any():
-            parts = [(batch.take(np.flatnonzero(stiff)).with_solver(stiff_solver()), stiff)]
-            parts.append((batch.take(np.flatnonzero(~stiff)), ~stiff))
-            return [each for part, kept in parts for each in attempt(part, take(given, kept), searches)]
         optima = polish(batch, optimizer, explore(batch, optimizer, effort, settings.seed, given))
-        finer = _substeps_to_search_again(batch, optima, may_switch=solver is None, last=searches == 1)
+        finer = _substeps_to_search_again(batch, optima) * (searches > 1)
         again, done = np.flatnonzero(finer), np.flatnonzero(finer == 0)
         if not len(again):
             return [optima]
@@ -65,49 +59,91 @@ def search(batch: Batch, settings: Settings, effort: Effort, given: np.ndarray |
         redone = attempt(batch.take(again).replace(substeps=finer[again]), known, searches - 1)
         return [optima.take(done)] * bool(len(done)) + redone
 
-    return attempt(batch, given, _SEARCHES)
+    found, is_stiff = [], (batch.substeps > MAX_SUBSTEPS) & (solver is None)
+    for stiff in np.unique(is_stiff):
+        chosen = np.flatnonzero(is_stiff == stiff)
+        part = batch if len(chosen) == len(batch) else batch.take(chosen)
+        found += attempt(part.with_solver(stiff_solver()) if stiff else part, take(given, chosen), _SEARCHES)
+    return found if solver else [each for optima in found for each in _implicit_where_rough(optima, optimizer)]
 
 
-def _substeps_to_search_again(batch: Batch, optima: Optima, *, may_switch: bool, last: bool) -> np.ndarray:
+def _substeps_to_search_again(batch: Batch, optima: Optima) -> np.ndarray:
     """0 where the search stands. Too long a step both invents optima and hides them."""
     if not batch.likelihood.needs_guard:
         return np.zeros(len(batch), int)
     with np.errstate(invalid="ignore"):
         floor = _exact_loss(batch)
-        misled = ~(np.abs(np.maximum(optima.loss, floor) - optima.starts.loss.min(axis=1)) < 1) & (optima.loss > floor)
-    finer = np.minimum(np.maximum(4 * batch.substeps, optima.batch.substeps // 2), MAX_SUBSTEPS)
-    finer = np.where(misled & (finer > batch.substeps) & (not last), finer, 0)
-    # Within a tenth of the promised accuracy, the fixed step is still the better choice.
-    return np.where(may_switch & np.isfinite(optima.loss) & ~(optima.error < 10 * _ACCURATE), 2 * MAX_SUBSTEPS, finer)
+        moved = np.abs(np.maximum(optima.loss, floor) - optima.starts.loss.min(axis=1))
+        misled = ~(moved < 1) & (optima.loss > floor) & (4 * batch.substeps <= MAX_SUBSTEPS)
+    return np.where(misled, 4 * batch.substeps, 0)
 
 
-def polish(batch: Batch, optimizer: Optimizer, starts: Starts) -> Optima:
-    """Converge tightly from each region's best few distinct points, refining the step until it is accurate."""
-    regions, z = _finalists(starts)
-    substeps, likelihood = batch.substeps.copy(), batch.likelihood
-    runs = Run(z, np.full(len(z), np.inf), np.zeros(len(z), int), None, None)
+def _implicit_where_rough(optima: Optima, optimizer: Optimizer) -> list[Optima]:
+    """Finish with an implicit solver where the finest fixed step still falls short of the promised accuracy."""
+    rough = np.isfinite(optima.starts.loss.min(axis=1)) & ~(optima.error < _PROMISED / 2)
+    if not rough.any():
+        return [optima]
+    part = optima.take(np.flatnonzero(rough))
+    finished = polish(part.batch.with_solver(stiff_solver()), optimizer, part.starts, part.z)
+    return [finished] if rough.all() else [optima.take(np.flatnonzero(~rough)), finished]
+
+
+def polish(batch: Batch, optimizer: Optimizer, starts: Starts, only: np.ndarray | None = None) -> Optima:
+    """Converge tightly from each region's best few distinct points, refining the step until it is accurate.
+
+    `only` gives one point for each region instead.
+    """
+    regions, z = _finalists(starts) if only is None else (np.arange(len(batch)), only.copy())
+    likelihood, loss, status = batch.likelihood, np.full(len(z), np.inf), np.zeros(len(z), int)
     error, active = np.zeros(len(z)), np.arange(len(z))
     if likelihood.needs_guard:
-        error = _step_error(batch, regions, z, losses(likelihood, batch.lanes(regions), z))
+        batch, error = _refine(batch, regions, z)
+    tolerance, max_steps = (1e-9, 300) if likelihood.system.states else (1e-14, 3000)
     while len(active):
-        np.maximum.at(substeps, regions[active], _refined(substeps[regions[active]], error[active]))
-        batch, lanes = batch.replace(substeps=substeps), regions[active]
+        lanes, before = regions[active], loss[active]
+        bounds = batch.lower[lanes], batch.upper[lanes]
         ended = minimise(
-            likelihood,
-            optimizer,
-            batch.lanes(lanes),
-            runs.z[active],
-            (batch.lower[lanes], batch.upper[lanes]),
-            tolerance=1e-9 if likelihood.system.states else 1e-14,
-            max_steps=300 if likelihood.system.states else 3000,
+            likelihood, optimizer, batch.lanes(lanes), z[active], bounds, tolerance=tolerance, max_steps=max_steps
         )
-        runs.z[active], runs.loss[active], runs.status[active] = ended[:3]
+        z[active], loss[active], status[active] = ended[:3]
+        coarser = batch.substeps
         if likelihood.needs_guard:
-            error[active] = _step_error(batch, lanes, ended.z, ended.loss)
-        best = _first_best(regions, runs.loss)
-        rough = ~(error[best] < _ACCURATE) & (substeps < MAX_SUBSTEPS) & np.isfinite(starts.loss.min(axis=1))
-        active = np.flatnonzero(rough[regions])
-    return Optima(batch, runs.z[best], runs.loss[best], runs.status[best], error[best], starts)
+            batch, error[active] = _refine(batch, lanes, ended.z, ended.loss)
+        # A rate that the data would like to be infinite follows each finer step up, for less and less gain.
+        with np.errstate(invalid="ignore"):
+            gaining = lanes[~(np.abs(before - ended.loss) < _PROMISED / 5)]
+        refined = np.flatnonzero(batch.substeps > coarser)
+        if len(outdated := np.flatnonzero(np.isin(regions, refined))):
+            loss[outdated] = losses(likelihood, batch.lanes(regions[outdated]), z[outdated])
+        best, max_steps = _first_best(regions, loss), _LATER_STEPS
+        active = best[np.intersect1d(refined, gaining)]
+    return Optima(batch, z[best], loss[best], status[best], error[best], starts)
+
+
+def _refine(
+    batch: Batch, regions: np.ndarray, z: np.ndarray, loss: np.ndarray | None = None
+) -> tuple[Batch, np.ndarray]:
+    """The batch with enough substeps at these points, and how far their losses still move on halving the step."""
+    substeps, floor = batch.substeps.copy(), _exact_loss(batch)[regions]
+
+    def at(chosen: np.ndarray, factor: int) -> np.ndarray:
+        lanes = batch.replace(substeps=factor * substeps).lanes(regions[chosen])
+        return np.maximum(losses(batch.likelihood, lanes, z[chosen]), floor[chosen])
+
+    active, error = np.arange(len(z)), np.zeros(len(z))
+    coarse = at(active, 1) if loss is None else np.maximum(loss, floor)
+    # Where even the search's own step gives no number, a finer one is the next search's business.
+    active = active[np.isfinite(coarse)]
+    while len(active):
+        fine = at(active, 2)
+        with np.errstate(invalid="ignore"):
+            moved = np.maximum(np.abs(coarse[active] - fine) - 1e-12 * np.abs(fine), 0)
+        error[active], coarse[active] = np.where(np.isfinite(moved), moved, np.inf), fine
+        rough = np.unique(regions[active[error[active] >= _ACCURATE]])
+        rough = rough[substeps[rough] < MAX_SUBSTEPS]
+        substeps[rough] *= 2
+        active = active[np.isin(regions[active], rough)]
+    return batch.replace(substeps=substeps), error
 
 
 def _finalists(starts: Starts) -> tuple[np.ndarray, np.ndarray]:
@@ -127,20 +163,6 @@ def _first_best(regions: np.ndarray, loss: np.ndarray) -> np.ndarray:
     handicap = 1e-6 * (np.arange(len(loss)) > regions.max())
     order = np.lexsort((loss + handicap, regions))
     return order[np.flatnonzero(np.diff(regions[order], prepend=-1))]
-
-
-def _step_error(batch: Batch, regions: np.ndarray, z: np.ndarray, loss: np.ndarray) -> np.ndarray:
-    halved = losses(batch.likelihood, batch.replace(substeps=2 * batch.substeps).lanes(regions), z)
-    floor = _exact_loss(batch)[regions]
-    with np.errstate(invalid="ignore"):
-        moved = np.abs(np.maximum(loss, floor) - np.maximum(halved, floor))
-        return np.nan_to_num(np.maximum(moved - 1e-12 * np.abs(loss), 0), nan=np.inf, posinf=np.inf)
-
-
-def _refined(substeps: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """Enough substeps for a fourth-order method, and at most 8 times more at once."""
-    doublings = np.ceil(np.log2(np.clip(error / _ACCURATE, 1, 2.0**12)) / 4).astype(int)
-    return np.maximum(substeps, np.minimum(substeps * 2**doublings, MAX_SUBSTEPS))
 
 
 def _exact_loss(batch: Batch) -> np.ndarray:
