@@ -53,9 +53,9 @@ def lombardy(folder: Path) -> None:
     rho = change(0.1, 0.35, 2020-06-01, 20)
     """
     known = {"N": 1e7, "latent": 3, "infectious": 5, "t0": "2020-02-10"}
-    for effect in ("", "weekday(w) * "):
+    for effect in ("", "weekday(w) * ", "change(weekday(early), weekday(late), 2020-06-01) * "):
         fit = ej.fit(ej.Problem(model, data, f"nuovi_positivi ~ negbin({effect}rho * new(reports), k)", known))
-        print(f"{'With' if effect else 'Without'} weekday effects: AIC {fit.aic:.1f}; {weekly_pattern(fit)}")
+        print(f"{effect}rho: AIC {fit.aic:.1f}; {weekly_pattern(fit)}")
     print(fit)
     print(ej.trajectory(fit, "Rt", times=pd.date_range("2020-03-01", "2020-12-01", freq="MS")))
 
@@ -88,7 +88,7 @@ def measles(folder: Path) -> None:
     fraction = ej.Parameter(upper=1)
     known = {"N": 3.3e6, "latent": 8 / 365, "infectious": 5 / 365, "rho": fraction, "s0": fraction}
     for beta in ("beta0", "beta0 * seasonal(amplitude, peak, 1)"):
-        limits = {"amplitude": fraction} if "amplitude" in beta else {}
+        limits = {"amplitude": fraction, "peak": ej.Parameter(lower=50, upper=51)} if "amplitude" in beta else {}
         fit = ej.fit(
             ej.Problem(f"{model}\nbeta = {beta}", data, "London ~ negbin(rho * new(onset), k)", known | limits)
         )

@@ -65,10 +65,9 @@ def trajectory(
     for name, curve, slope in zip(names, curves, slopes, strict=True):
         estimate = curve[0, nodes].reshape(len(nodes), -1).T
         error = _standard_errors(slope[0, nodes].reshape(len(nodes), len(estimate), -1), covariance).T
-        least = np.where((estimate >= 0).all(axis=1, keepdims=True), 0.0, -np.inf)
-        limits = wald_limits(
-            estimate.ravel(), critical_value(level, degrees) * error.ravel(), np.repeat(least, len(nodes)), np.inf
-        )
+        least = np.repeat(np.where((estimate >= 0).all(axis=1), 0.0, -np.inf), len(nodes))
+        margin = critical_value(level, degrees) * error.ravel()
+        limits = wald_limits(estimate.ravel(), margin, least, np.full(len(least), np.inf))
         labels, when = element_labels(name, curve.shape[2:]), np.tile(times, len(estimate))
         columns = {"name": np.repeat(labels, len(nodes)), "time": when, "date": fit.problem.data.dates(when)}
         bands = {"estimate": estimate.ravel(), "std_error": error.ravel(), "lower": limits[0], "upper": limits[1]}

@@ -154,7 +154,7 @@ FORMS = {
 
 def check_calls(node: Node, line: Line, also: Collection[str] = ()) -> None:
     """Refuse functions that are not on the list, and wrong numbers of arguments."""
-    options = set()
+    options: set[int] = set()
     for each in walk(node):
         if not isinstance(each, Call) or not isinstance(name := each.function, str) or id(each) in options:
             continue

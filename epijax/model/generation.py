@@ -49,7 +49,7 @@ def _disease_free(
 ) -> dict[str, Array]:
     initial = dynamics.initial(dynamics.start(values), values)
     states = {name: jnp.zeros_like(state) if name in infection.emptied else state for name, state in initial.items()}
-    states |= {pool.name: sum(initial[name] for name in pool.members) for pool in infection.pools}
+    states |= {pool.name: jnp.asarray(sum(initial[name] for name in pool.members)) for pool in infection.pools}
     states |= {name: value + jnp.zeros_like(initial[name]) for name, value in given.items()}
     if not (fed := {pool.name: states[pool.name] for pool in infection.pools if pool.has_births}):
         return states
@@ -67,7 +67,8 @@ def _disease_free(
 
 def _linearised(dynamics: "Dynamics", infection: Infection, actual: Values) -> tuple[Array, Array]:
     """F and -V. During an outbreak, F is the rate of infection per case, with the population as it then is."""
-    system, held = dynamics.system, {}
+    system = dynamics.system
+    held: dict[str, Any] = {}
     cases, unravel = ravel_pytree({name: actual[name] for name in infection.infected})
 
     def hold_divisors(node: Node) -> Node | None:

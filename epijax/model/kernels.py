@@ -29,7 +29,7 @@ def knot_logs(values: Any, knots: float) -> Array:
 
 
 def spline_coefficients(logs: Array) -> Array:
-    return _natural_spline(len(logs)) @ logs
+    return jnp.matmul(_natural_spline(len(logs)), logs)
 
 
 def spline(coefficients: Array, position: Any) -> Array:
@@ -125,5 +125,5 @@ def _squared(matrix: Array, times: int) -> tuple[Array, Array]:
         size = jnp.sum(jnp.abs(power)) + 1e-150
         return (power / size) @ (power / size), weight * jnp.log(size)
 
-    power, logs = jax.lax.scan(square, matrix, 0.5 ** np.arange(times))
+    power, logs = jax.lax.scan(square, matrix, jnp.asarray(0.5 ** np.arange(times)))
     return power, jnp.sum(logs)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from epijax.problem.likelihood import Case, Likelihood
 
 States = dict[str, Array]
+_Pair = tuple[Array, Array]
 _STRIDE = 32
 _MOST_STRIDES = 600
 _SETTLED, _NEARLY_SETTLED = 1e-9, 1e-5
@@ -92,8 +93,8 @@ class _Course:
         steps = jnp.count_nonzero(jnp.diff(case.times))
         mean_step = jnp.where(steps > 0, (case.times[-1] - case.times[0]) / jnp.maximum(steps, 1), 1.0)
         self.step = system.timestep or mean_step
-        self.jumps = self.dynamics.breakpoints(self.constants)
-        self.jumps = jnp.zeros(0) if self.jumps is None else self.jumps
+        jumps = self.dynamics.breakpoints(self.constants)
+        self.jumps = jnp.zeros(0) if jumps is None else jumps
         # A lull is no end while the data, and so a spline or a covariate, go on, or a change is still to come.
         self.earliest_end = jnp.max(self.jumps, initial=-jnp.inf).clip(min=case.times[-1])
         self.most_strides = _MOST_STRIDES + 2 * len(case.times)
@@ -175,8 +176,9 @@ class _Course:
     def _refine(self, node: Node, peak: _Peak, until: Array) -> tuple[Array, Array]:
         """Look twice more closely and fit a parabola, then read the height on both sides, in case it jumps there."""
 
-        def look(carry: tuple[Array, ...], is_fitting: Array) -> tuple[tuple[Array, ...], Array]:
-            low, high = jnp.maximum(carry[0] - carry[1], peak.before), jnp.minimum(carry[0] + carry[1], until)
+        def look(window: _Pair, is_fitting: Array) -> tuple[_Pair, _Pair]:
+            centre, reach = window
+            low, high = jnp.maximum(centre - reach, peak.before), jnp.minimum(centre + reach, until)
             times = jnp.concatenate([peak.before[None], jnp.linspace(low, high, _STRIDE + 1)])
             heights = self._along(node, times, self._solve(peak.states, times)[0])[1:]
             top, gap = jnp.argmax(heights), (high - low) / _STRIDE

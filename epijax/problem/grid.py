@@ -63,9 +63,9 @@ def build_grid(
             f"The model starts at t = {start:g}, long before the data, which run from {marks[0]:g} to {marks[-1]:g}. "
             f"Give the initial values at a time near the data, as in S({marks[0]:g}) = ..., or at t0."
         )
-    extra = np.unique(np.asarray(extra, float))
-    extra = extra[(extra > (marks[0] if start is None else start + tolerance)) & (extra < marks[-1])]
-    marks = np.union1d(marks, extra[distance_to(marks, extra) > tolerance])
+    added = np.asarray(extra, float)
+    added = added[(added > (marks[0] if start is None else start + tolerance)) & (added < marks[-1])]
+    marks = np.union1d(marks, added[distance_to(marks, added) > tolerance])
     nodes, lead = marks, 0
     if start is not None or earliest is not None:
         nodes = np.concatenate([[start], marks]) if start is not None and marks[0] - start > tolerance else marks

@@ -101,3 +101,10 @@ def test_a_spline_is_penalised_once_as_a_random_walk():
         for b in (np.ones(3), np.exp([0, 1, 0.5]))
     ]
     assert penalties[1] - penalties[0] == pytest.approx(0.5 * 1.25 / 0.04)
+
+
+def test_weekdays_inside_a_count_add_up_over_its_days():
+    rows = pd.DataFrame({"date": pd.date_range("2021-03-01", periods=10), "y": np.arange(10)}).drop(index=[4, 5])
+    observe, effects = "y ~ poisson(new(weekday(w) * f))", {"w": np.arange(1, 8)}
+    found = means(ej.Problem("f: -> A @ 4", ej.read(rows, cumulative="y"), observe, effects))
+    np.testing.assert_allclose(found["mean"], [2, 3, 4, 5 + 6 + 7, 1, 2, 3])
