@@ -53,6 +53,9 @@ class RegionFits(Printable, Mapping[str, Fit]):
     def __contains__(self, region: object) -> bool:
         return str(region) in self.solutions and self.solutions[str(region)].estimates is not None
 
+    def get(self, region: str, default: Any = None) -> Any:
+        return self[region] if region in self else default  # noqa: SIM401
+
     @property
     def fits(self) -> pd.DataFrame:
         """One row for every region, with its status, log-likelihood and cautions."""

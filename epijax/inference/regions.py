@@ -116,6 +116,8 @@ class RegionJob:
     def _blocks(self, regions: Sequence[str]) -> Generator[list[Solution], None, None]:
         problem, settings, earlier = self.problem, self.settings, self.earlier
         if regions and self.executor is not None:
+            if not self.executor.nthreads():
+                self.note("The cluster has no workers yet. The run starts when the first one joins.")
             yield from cluster.solve_on_cluster(self.executor, problem, regions, settings, earlier, self.device)
         elif regions:
             shares = chunks(regions, workers=max(core_count(), len(current_devices())), is_light=bool(earlier))

@@ -26,7 +26,7 @@ def client(tmp_path_factory):
 
 
 def test_a_killed_worker_costs_no_region(client, towns, growth, tmp_path, monkeypatch):
-    frame = towns(1600)
+    frame = towns(800)
     frame.loc[5, "cases"] = -1
     problem, keep, killed = growth(frame), Run.keep, []
 

@@ -63,7 +63,7 @@ def test_each_bad_region_has_a_reason_and_costs_the_others_nothing(fits, towns, 
             spoilt[town]
     kept = fits.estimates[fits.estimates["region"].isin(list(spoilt))].reset_index(drop=True)
     pd.testing.assert_frame_equal(spoilt.estimates, kept, check_exact=True)
-    assert len(spoilt) == 17
+    assert (len(spoilt), spoilt.get("town0001"), spoilt.get("town0000").region) == (17, None, "town0000")
 
 
 def test_a_population_of_zero_is_named_without_a_search(towns, growth, monkeypatch):

@@ -191,6 +191,17 @@ def test_a_shared_value_that_every_region_can_absorb_is_not_determined(towns, gr
     assert set(fits.estimates["identified"]) == {"no"}
 
 
+def test_regions_together_determine_what_none_can_alone(towns, growth):
+    """At one time each, a town shows only a * exp(r * t)."""
+    frame = towns(6).assign(t=np.repeat(np.arange(6.0), 12))
+    frame["cases"] = np.random.default_rng(0).poisson(frame["people"] * 0.002 * np.exp(0.3 * frame["t"]))
+    assert set(ej.fit_regions(growth(frame)).estimates.query("region != 'town0000'")["identified"]) == {"no"}
+    found = ej.fit_regions(growth(frame, a="shared", r={"lower": -np.inf, "regions": "shared"})).population.to_frame()
+    best, covariance = dense_fit(lambda x: poisson_loss(frame, np.exp(x[0] + x[1] * frame["t"])), [-6.2, 0.3], 1e-4)
+    a, errors = np.exp(best.x[0]), np.sqrt(np.diag(covariance))
+    np.testing.assert_allclose(found[["estimate", "std_error"]], [[a, a * errors[0]], [best.x[1], errors[1]]], 1e-4)
+
+
 def test_least_squares_gives_each_region_its_own_variance(growth):
     rng, t = np.random.default_rng(0), np.arange(12.0)
     y = np.array([[1.0], [5], [2]]) + 0.3 * t + np.array([[0.1], [1], [0.3]]) * rng.standard_normal((3, 12))

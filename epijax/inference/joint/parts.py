@@ -76,7 +76,7 @@ class Part:
     def _skew(self, ties: Ties, common: Common, curvature: np.ndarray, ridges: np.ndarray) -> np.ndarray:
         """The slope of the volume along each ridge. Leaving it out would bias the fit where counts are small."""
         skew, here = np.zeros(curvature.shape[:2]), volume(curvature, common.variance)
-        for at in range(skew.shape[1]) if common.variance.any() else ():
+        for at in range(len(ties.columns)) if common.variance.any() else ():
             step = _NUDGE / np.maximum(np.abs(ridges[:, :, at]).max(axis=1), 1.0)
             nudged = self.z + step[:, None] * ridges[:, :, at]
             _, fisher = map_lanes(_derivatives, self.batch.likelihood, self.batch.lanes(), nudged)
@@ -105,7 +105,7 @@ class Part:
         ridges[:, others] = -root @ (root.mT @ matrix[:, others[:, None], ties.columns])
         ridges *= ties.stretch(self.batch)[:, None]
         curvature = ridges.mT @ matrix @ ridges
-        return (curvature + curvature.mT) / 2, ridges, (strengths > -1e-9).all(axis=1)
+        return (curvature + curvature.mT) / 2, ridges, strengths.min(axis=1, initial=0) > -1e-9
 
 
 def _derivatives(likelihood: Likelihood, z: Any, case: Case, substeps: Any) -> tuple[Any, Any]:

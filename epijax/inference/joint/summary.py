@@ -14,6 +14,7 @@ from epijax.inference.joint.ties import Common, Ties
 from epijax.inference.population import Population
 from epijax.inference.settings import Settings
 from epijax.inference.solution import CONVERGED, UNCONVERGED, Estimates, Solution
+from epijax.model.expression import Name
 
 _UNSETTLED = "The joint fit stopped before the gradient vanished. Try more starts, or share or pool fewer parameters."
 _FEW_REGIONS = 5
@@ -89,7 +90,7 @@ def _degrees_left(ties: Ties, counts: np.ndarray, *, alone: bool = False) -> np.
 
 def _nonnegative(matrices: np.ndarray) -> np.ndarray:
     strengths, axes = np.linalg.eigh(matrices)
-    return np.where((strengths < 0).any(axis=1)[:, None, None], (axes * strengths.clip(0)[:, None]) @ axes.mT, matrices)
+    return np.where(strengths[:, :1, None] < 0, (axes * strengths.clip(0)[:, None]) @ axes.mT, matrices)
 
 
 def _assess(
@@ -124,29 +125,14 @@ def _estimates(
     model: MixedModel, information: np.ndarray, doubts: np.ndarray, settings: Settings, counts: np.ndarray
 ) -> tuple[Estimates, tuple[str, ...]]:
     """A row for each shared value and each median, and after a median one for its spread."""
-    ties, (mean, variance), level = model.ties, model.common, settings.level
-    least, most = (bound[ties.columns] for bound in ties.problem.bounds)
-    inside, error = (mean > ties.lower + 1e-9) & (mean < ties.upper - 1e-9), np.full(len(mean), np.nan)
-    error[inside] = np.sqrt(_variances(information[np.ix_(inside, inside)]))
-    # As for one region: an interval wider than tenfold is weak, and one wider than a hundredfold is no estimate.
-    vaguest = np.where(ties.is_log, 2 * WEAK, UNDETERMINED)
-    verdicts = np.where(error > vaguest, "no", np.where(error <= WEAK, "yes", "weak"))
-    value = np.clip(ties.values(mean), least, most)
-    error = error * np.where(ties.is_log, value, ties.unit)
-    spare = int(counts.sum()) - len(ties.others) * len(counts) - len(mean)
-    degrees = max(spare, 1) if ties.problem.likelihood.densities.is_least_squares else None
-    margin = error * [critical_value(level, len(counts) - 1 if pooled else degrees) for pooled in ties.is_pooled]
-    limits = value + np.array([[-1.0], [1.0]]) * margin
-    limits = limits if settings.intervals == "symmetric" else wald_limits(value, margin, least, most)
-    limits = np.where(np.isinf(error), [least, most], limits)
-
-    spread, spread_limits = np.sqrt(variance), _spread_limits(model, critical_value(level, None))
-    rows = []
+    ties, spread = model.ties, np.sqrt(model.common.variance)
+    centres, verdicts = _centres(model, information, settings, counts)
+    spread_limits, rows = _spread_limits(model, critical_value(settings.level, None)), []
     for at, column in enumerate(ties.columns):
-        label, quantity = ties.problem.space.labels[column], "median" if ties.is_pooled[at] else "shared"
-        rows.append((label, quantity, value[at], error[at], *limits[:, at], str(verdicts[at])))
+        label = ties.problem.space.labels[column]
+        rows.append((label, "median" if ties.is_pooled[at] else "shared", *centres[:, at], str(verdicts[at])))
         if ties.is_pooled[at]:
-            lower, upper = (0.0, np.inf) if verdicts[at] == "no" else spread_limits[:, at]
+            lower, upper = (0.0, np.inf) if np.isinf(centres[1, at]) else spread_limits[:, at]
             doubt = (doubts[1, at] - doubts[0, at]) / 2 if spread[at] else np.nan
             verdict = "no" if upper > UNDETERMINED else "yes" if lower > 0 and doubt < WEAK * spread[at] else "weak"
             rows.append((label, "spread", *(ties.unit[at] * np.array([spread[at], doubt, lower, upper])), verdict))
@@ -155,10 +141,39 @@ def _estimates(
     return Estimates(labels, estimate, std_error, low, high, identified, settings.intervals), quantities
 
 
+def _centres(
+    model: MixedModel, information: np.ndarray, settings: Settings, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the shared values and medians: rows of estimates, errors, lower and upper limits; and their verdicts."""
+    ties, mean = model.ties, model.common.mean
+    inside, error = (mean > ties.lower + 1e-9) & (mean < ties.upper - 1e-9), np.full(len(mean), np.nan)
+    error[inside] = np.sqrt(_variances(information[np.ix_(inside, inside)]))
+    spare = max(int(counts.sum()) - len(ties.others) * len(counts) - len(mean), 1)
+    of_shared = spare if ties.problem.likelihood.densities.is_least_squares else None
+    degrees = [len(counts) - 1 if pooled else of_shared for pooled in ties.is_pooled]
+    # As for one region: a 95% interval wider than tenfold is weak, and one wider than a hundredfold is no estimate.
+    vagueness = error * [critical_value(0.95, each) / critical_value(0.95, None) for each in degrees]
+    is_no = vagueness > np.where(ties.is_log, 2 * WEAK, UNDETERMINED)
+    verdicts = np.where(is_no, "no", np.where(vagueness <= WEAK, "yes", "weak"))
+
+    least, most = (bound[ties.columns] for bound in ties.problem.bounds)
+    value = np.clip(ties.values(mean), least, most)
+    error = error * np.where(ties.is_log, value, ties.unit)
+    margin = error * [critical_value(settings.level, each) for each in degrees]
+    if settings.intervals == "symmetric":
+        limits = value + np.array([[-1.0], [1.0]]) * margin
+    else:
+        limits = wald_limits(value, margin, least, most)
+    return np.array([value, error, *np.where(np.isinf(error), [least, most], limits)]), verdicts
+
+
 def _cautions(ties: Ties, estimates: Estimates, quantities: tuple[str, ...], regions: int) -> Iterator[str]:
+    sizes = [each.arguments[1] for each in ties.problem.observations if each.family.name == "negbin"]
     for at, (label, quantity) in enumerate(zip(estimates.labels, quantities, strict=True)):
         name = f"the shared value of {label}" if quantity == "shared" else f"the {quantity} of {label}"
-        if estimates.identified[at] == "no":
+        if estimates.identified[at] == "no" and Name(label) in sizes and estimates.estimate[at] > 100:
+            yield f"The counts are not overdispersed: {label} has no upper limit, and poisson(...) fits as well."
+        elif estimates.identified[at] == "no":
             yield f"The data do not determine {name}. Fix a parameter from other knowledge, or give a prior."
         elif quantity == "spread" and estimates.estimate[at] == 0:
             yield f"The regions differ in {label} by no more than noise, so each has the median. It can be shared."

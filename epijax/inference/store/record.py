@@ -123,7 +123,7 @@ def _restore_options(described: Mapping[str, Any]) -> dict[str, Any]:
 def digest(plain: Any, *arrays: np.ndarray) -> str:
     total = hashlib.sha256(json.dumps(plain, sort_keys=True).encode())
     for array in arrays:
-        total.update(np.ascontiguousarray(array))
+        total.update(array.tobytes())
     return total.hexdigest()[:32]
 
 

@@ -42,7 +42,7 @@ def load(folder: str | os.PathLike[str], *, model: Model | None = None) -> Fit |
     if model is not None and len(fits):
         _check_model(fits[next(iter(fits))])
     if len(fits.solutions) == 1 and len(fits):
-        return Fit(fits.problem, *fits.solutions.values(), fits.settings)
+        return Fit(fits.problem, fits.solutions[fits.problem.regions[0]], fits.settings)
     return fits
 
 
