@@ -1,6 +1,7 @@
 """Single points of a profile: the best fit with one quantity held at a position."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -57,14 +58,21 @@ class _Sprung:
     """
 
     likelihood: Likelihood
+    is_analysed: bool
+    """Whether the quantity needs a solution of its own, as a peak does. The others are spared that cost."""
 
     @property
     def reversible(self) -> bool:
         return self.likelihood.reversible
 
     def position(self, z: Array, case: tuple[Case, _Spring], substeps: Any) -> Array:
-        spring = case[1]
-        value = quantities_lane(self.likelihood, z, case[0], substeps)[spring.quantity]
+        likelihood, spring = self.likelihood, case[1]
+        named = zip(likelihood.reported, likelihood.quantities(z, case[0], substeps), strict=True)
+        parts = [
+            each.ravel() if (name in likelihood.system.analysed) == self.is_analysed else jnp.zeros(each.size)
+            for name, each in named
+        ]
+        value = jnp.concatenate(parts)[spring.quantity]
         ratio = jnp.where(spring.logged, value / spring.unit, 1.0)
         return jnp.where(spring.logged, jnp.log(ratio), (value - spring.estimate) / spring.unit)
 
@@ -76,7 +84,7 @@ class _Sprung:
 
     def quadratic(self, z: Array, case: tuple[Case, _Spring], substeps: Any) -> tuple[Array, Array, Array]:
         loss, gradient, fisher = self.likelihood.quadratic(z, case[0], substeps)
-        stretch, slope = self.stretch(z, case, substeps), jax.jacfwd(self.stretch)(z, case, substeps)
+        slope, stretch = jax.jacfwd(lambda z: (self.stretch(z, case, substeps),) * 2, has_aux=True)(z)
         return loss + 0.5 * stretch**2, gradient + stretch * slope, fisher + jnp.outer(slope, slope)
 
 
@@ -87,13 +95,19 @@ def _sprung_lane(sprung: _Sprung, z: Array, case: tuple[Case, _Spring], substeps
 def hold(survey: Survey, pins: Pins, guesses: np.ndarray, *, tolerance: float, max_steps: int) -> Held:
     """Refit from the best of each lane's `guesses`. A coordinate needs no program but the search's own."""
     held = Held(guesses[:, 0].copy(), *np.zeros((3, len(guesses))))
-    derived = survey.is_derived[pins.quantity]
-    for kind, chosen in ((_Coordinates, ~derived), (_Derived, derived)):
+    derived, analysed = survey.is_derived[pins.quantity], _is_analysed(survey)[pins.quantity]
+    for kind, chosen in ((_Coordinates, ~derived), (_Derived, derived & ~analysed), (_Derived, analysed)):
         if chosen.any():
             parts = kind(survey, take(pins, chosen)).refit(guesses[chosen], tolerance, max_steps)
             for whole, part in zip(held, parts, strict=True):
                 whole[chosen] = part
     return held
+
+
+def _is_analysed(survey: Survey) -> np.ndarray:
+    likelihood = survey.batch.likelihood
+    by_name = [name in likelihood.system.analysed for name in likelihood.reported]
+    return np.repeat(by_name, [math.prod(shape) for shape in survey.shapes])
 
 
 class _Coordinates:
@@ -159,9 +173,11 @@ class _Derived(_Coordinates):
         slack = _SLACK * np.maximum(np.where(survey.logged[where], np.minimum(distance, 1), distance), floor)
         scales = (each[where] for each in (survey.logged, survey.estimate, survey.unit))
         self.spring = _Spring(pins.quantity, *scales, pins.position, 1 / slack)  # type: ignore[call-arg]
-        self.objective = _Sprung(survey.batch.likelihood)
+        self.objective = _Sprung(survey.batch.likelihood, bool(_is_analysed(survey)[pins.quantity[0]]))
         cases = take(survey.batch.cases, pins.region), self.spring
-        self.lanes = self.lanes._replace(cases=cases, case=np.arange(len(distance)))
+        # One region has few such lanes, and a slow one holds up all its block.
+        block = min(self.lanes.block, 4 if survey.batch.most_lanes <= 32 or self.objective.is_analysed else 32)
+        self.lanes = self.lanes._replace(cases=cases, case=np.arange(len(distance)), block=block)
 
     def _measure(self, lanes: Lanes, z: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return map_lanes(_sprung_lane, self.objective, lanes.take(which), z)

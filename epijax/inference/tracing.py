@@ -10,7 +10,7 @@ from epijax.inference.search import MAX_SUBSTEPS
 from epijax.inference.survey import SIDES, Survey
 
 _LONGEST_STEP = 3.0
-_WALLS = 4
+_WALLS = 3
 
 
 class Care(NamedTuple):
@@ -117,11 +117,22 @@ class Tracer:
         guesses = self._guesses(lanes, wanted)
         held = hold(self.survey, pins, guesses, tolerance=self.care.tolerance, max_steps=self.care.max_steps)
         drop = held.loss - self.survey.loss[pins.region]
-        is_rough = ~(held.error < 5 * self.care.accuracy + 0.3 * np.abs(drop - 0.5 * self.goal[lanes] ** 2))
+        is_rough = self._is_rough(lanes, wanted, drop, held.error)
         finer = is_rough & (self.substeps[lanes] < self.most_substeps[lanes]) & self.survey.batch.likelihood.needs_guard
         self.substeps[lanes[finer]] = np.minimum(4 * self.substeps, self.most_substeps)[lanes[finer]]
         self._turn_back(lanes[is_rough & ~finer], wanted[is_rough & ~finer])
         self._record(lanes[~is_rough], wanted[~is_rough], take(held, ~is_rough))
+
+    def _is_rough(self, lanes: np.ndarray, wanted: np.ndarray, drop: np.ndarray, error: np.ndarray) -> np.ndarray:
+        """Whether the solver's step may be to blame. A cliff far out on a ridge is suspect even if the point is
+        accurate, since it may be only where the solver stops the other parameters from following."""
+        threshold, inner, substeps = 0.5 * self.goal[lanes] ** 2, self.inner.distance[lanes], self.substeps[lanes]
+        is_strained = (substeps == self.most_substeps[lanes]) & (
+            substeps > 2 * self.survey.batch.substeps[self.region[lanes]]
+        )
+        is_sudden = (inner > 1.5) & (wanted - inner < 0.5) & ~self.is_additive[lanes] & (drop > 25 * threshold)
+        is_suspect = (is_sudden | (is_strained & (drop > 10 * threshold))) & self.survey.batch.likelihood.needs_guard
+        return is_suspect | ~(error < 5 * self.care.accuracy + 0.3 * np.abs(drop - threshold))
 
     def _guesses(self, lanes: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         other = take(self.behind, lanes)

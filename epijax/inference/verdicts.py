@@ -9,6 +9,7 @@ from epijax.inference.curvature import UNDETERMINED, WEAK
 from epijax.inference.profiling import MISLED, ROUNDING, Profiles
 from epijax.inference.survey import SIDES, Survey
 from epijax.inference.tracing import ROUGH
+from epijax.problem.batch import FAR
 
 YES, WEAKLY, NO = range(3)
 WORDS = np.array(["yes", "weak", "no"])
@@ -64,7 +65,7 @@ def judge(survey: Survey, profiles: Profiles) -> Verdict:
     widened = np.maximum(expected, np.where(witnessed > no_width[..., None], np.inf, witnessed))
     distance = np.where(traced[..., None], profiles.distance, np.where(is_widened[..., None], widened, expected))
 
-    distance[:, : survey.size][_is_remote(survey, distance) & is_lost[:, : survey.size, None]] = np.inf
+    distance[_is_remote(survey, profiles, distance) & is_lost[..., None]] = np.inf
 
     is_open = distance >= room
     width = np.minimum(distance, room).sum(axis=2)
@@ -87,10 +88,15 @@ def _is_lost(survey: Survey) -> np.ndarray:
     return ~(np.where(survey.at_edge & survey.logged, np.log1p(vagueness), vagueness) <= UNDETERMINED)
 
 
-def _is_remote(survey: Survey, distance: np.ndarray) -> np.ndarray:
-    """Limits so far past a coordinate's expected size that a profile from elsewhere on a ridge would not get there."""
-    size = survey.size
-    return survey.logged[:, :size, None] & (SIDES * survey.z[..., None] + distance[:, :size] > ROUGH.reach)
+def _is_remote(survey: Survey, profiles: Profiles, distance: np.ndarray) -> np.ndarray:
+    """Limits that are as good as none: too far past the expected size for a profile from elsewhere on the ridge to
+    find, or only where another parameter has reached the end of the search's own range."""
+    size, is_log = survey.size, survey.batch.likelihood.space.is_log
+    is_remote = np.any(
+        (np.abs(profiles.ends) >= FAR - 1e-9) & is_log & (np.abs(survey.z) < FAR - 1)[:, None, None], axis=3
+    )
+    is_remote[:, :size] |= is_log[:, None] & (SIDES * survey.z[..., None] + distance[:, :size] > ROUGH.reach)
+    return is_remote
 
 
 def _by_curvature(survey: Survey, wald: np.ndarray, is_lost: np.ndarray) -> np.ndarray:

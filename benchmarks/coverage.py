@@ -1,0 +1,114 @@
+"""How often 95% intervals hold the truth: python -m benchmarks.coverage
+
+Outbreaks are simulated with SciPy, apart from epijax, and fitted as the regions of one problem.
+"""
+
+import argparse
+import dataclasses
+import time
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.integrate import solve_ivp
+from scipy.signal import lfilter
+
+import epijax as ej
+
+MODEL = """
+infection: S -> I @ beta * S * I / N
+recovery:  I -> R @ gamma * I
+S(0) = N - I0
+I(0) = I0
+R0 = beta / gamma
+"""
+POPULATION = 10_000
+TRUTH = {"beta": 0.5, "gamma": 0.2, "I0": 10.0, "R0": 2.5, "k": 10.0}
+# New infections peak on day 21, and the number infected on day 24.
+WHOLE, CUT = 60, 16
+SD, CORRELATION = 50.0, 0.6
+METHODS = ("wald", "symmetric", "profile", "bootstrap", "sandwich")
+
+
+class Case(NamedTuple):
+    noise: str
+    days: int
+    observe: str
+
+
+CASES = {
+    f"{noise}, {'whole' if days == WHOLE else 'cut'}": Case(noise, days, observe)
+    for noise, observe, lengths in (
+        ("least squares", "y ~ normal(I)", (WHOLE, CUT)),
+        ("Poisson", "y ~ poisson(new(infection))", (WHOLE, CUT)),
+        ("negative binomial", "y ~ negbin(new(infection), k)", (WHOLE, CUT)),
+        ("correlated noise", "y ~ normal(I)", (WHOLE,)),
+        ("overdispersed as Poisson", "y ~ poisson(new(infection))", (WHOLE,)),
+    )
+    for days in lengths
+}
+
+
+def simulate(case: Case, outbreaks: int, rng: np.random.Generator) -> pd.DataFrame:
+    def rates(_: float, y: np.ndarray) -> list[float]:
+        infection = TRUTH["beta"] * y[0] * y[1] / POPULATION
+        return [-infection, infection - TRUTH["gamma"] * y[1]]
+
+    days, shape = np.arange(case.days + 1), (outbreaks, case.days)
+    initial = [POPULATION - TRUTH["I0"], TRUTH["I0"]]
+    susceptible, infected = solve_ivp(rates, (0, case.days), initial, t_eval=days, rtol=1e-10, atol=1e-10).y
+    new, size = -np.diff(susceptible), TRUTH["k"]
+    if case.noise == "least squares":
+        values = infected[1:] + rng.normal(0, SD, shape)
+    elif case.noise == "correlated noise":
+        shocks = rng.normal(0, SD * np.sqrt(1 - CORRELATION**2), (outbreaks, case.days + 50))
+        values = infected[1:] + lfilter([1], [1, -CORRELATION], shocks)[:, 50:]
+    elif case.noise == "Poisson":
+        values = rng.poisson(new, shape)
+    else:
+        values = rng.negative_binomial(size, size / (size + new), shape)
+    outbreak = np.repeat([f"outbreak {number}" for number in range(outbreaks)], case.days)
+    return pd.DataFrame({"outbreak": outbreak, "day": np.tile(days[1:], outbreaks), "y": values.ravel()})
+
+
+def covered(fits: ej.RegionFits) -> dict[str, float]:
+    """The percentage for each quantity. An outbreak without a fit, or a limit, counts as a miss."""
+    table = fits.estimates
+    truth = table["parameter"].map(TRUTH)
+    holds = (table["lower"] <= truth) & (truth <= table["upper"])
+    return dict(100 * holds.groupby(table["parameter"], sort=False).sum() / len(fits.solutions))
+
+
+def study(name: str, args: argparse.Namespace) -> list[dict]:
+    frame = simulate(CASES[name], args.outbreaks, np.random.default_rng([args.seed, list(CASES).index(name)]))
+    problem = ej.Problem(MODEL, ej.read(frame, time="day", region="outbreak"), CASES[name].observe, {"N": POPULATION})
+    fits, rows = ej.fit_regions(problem), []
+    for method in args.methods:
+        began = time.process_time()
+        chosen = dict(list(fits.solutions.items())[: args.bootstrapped if method == "bootstrap" else None])
+        redone = ej.intervals(dataclasses.replace(fits, solutions=chosen), method, draws=args.draws)
+        table = redone.estimates
+        rows.append(
+            {"case": name, "method": method, **covered(redone)}
+            | {"R0 not determined": 100 * (table["identified"][table["parameter"] == "R0"] == "no").mean()}
+            | {"residual caution": 100 * redone.fits["cautions"].str.contains("The residuals|is overdispersed").mean()}
+            | {"any caution": 100 * (redone.fits["cautions"] != "").mean(), "CPU s": time.process_time() - began}
+        )
+    return rows
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--outbreaks", type=int, default=1000)
+    parser.add_argument("--bootstrapped", type=int, default=400, help="how many of them get a bootstrap")
+    parser.add_argument("--draws", type=int, default=200, help="bootstrap refits for each outbreak")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES), metavar="CASE")
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+    for name in args.cases:
+        print(pd.DataFrame(study(name, args)).to_string(index=False, float_format="{:.1f}".format), "\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()
