@@ -138,6 +138,9 @@ def minimise(
     A lane has converged when at most `tolerance` is left to gain. After each round, `drop(runs, gains)` may name
     lanes to give up on.
     """
+    if not z.shape[1]:
+        loss = losses(objective, lanes, z)
+        return Run(z, loss, np.where(np.isfinite(loss), Status.CONVERGED, Status.FAILED), np.ones(len(z), int), None)
     runs = new_runs(optimizer, np.clip(z, *bounds))
     reverse = optimizer.uses_gradient_alone and objective.reversible and z.shape[1] >= _REVERSE_MODE_FROM
     steps, taken = _FIRST_ROUND, 0

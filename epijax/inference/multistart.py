@@ -95,11 +95,11 @@ def _with_neighbours(
 def _screen(batch: Batch, candidates: np.ndarray, count: int, *, with_users_start: bool) -> np.ndarray:
     """The best of each group. The best few overall would all lie in one valley."""
     regions, total, size = candidates.shape
-    groups = candidates.reshape(regions, count, -1, size)
+    groups = candidates.reshape(regions, count, total // count, size)
     if with_users_start:
         given = batch.coordinates(batch.candidates.given)[:, None]
         groups[:, 0] = np.where(np.isnan(given), groups[:, 0], given)
-    scores = losses(batch.likelihood, batch.lanes(np.repeat(np.arange(regions), total)), groups.reshape(-1, size))
+    scores = losses(batch.likelihood, batch.lanes(np.repeat(np.arange(regions), total)), groups.reshape(regions * total, size))
     winners = scores.reshape(regions, count, -1).argmin(axis=2)
     return np.take_along_axis(groups, winners[..., None, None], axis=2)[:, :, 0]
 

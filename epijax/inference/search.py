@@ -45,7 +45,8 @@ def search(batch: Batch, settings: Settings, effort: Effort, given: np.ndarray |
     solver = resolve_solver(settings.solver)
     if solver is not None and batch.likelihood.needs_guard:
         batch = batch.with_solver(solver).replace(substeps=np.minimum(batch.substeps, MAX_SUBSTEPS))
-    effort = exact_effort(settings.starts) if settings.starts else effort
+    if starts := settings.starts if batch.likelihood.space.size else 1:
+        effort = exact_effort(starts)
     optimizer = resolve_optimizer(settings.optimizer, batch.likelihood.space.size)
 
     def attempt(batch: Batch, given: np.ndarray | None, searches: int) -> list[Optima]:

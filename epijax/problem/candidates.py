@@ -37,7 +37,7 @@ def plan_candidates(
     """The candidates, with the centre and scale of the coordinates. `dates` says which date is the initial time."""
     count, regions = len(fitted), len(data.span)
     mean, covariance = magnitudes.mean[:, :count].copy(), magnitudes.covariance[:, :count, :count].copy()
-    outbreak, pace = magnitudes.mean[:, -2], magnitudes.mean[:, -1]
+    outbreak, pace = magnitudes.mean[:, count], magnitudes.mean[:, -1]
     kinds = np.stack([pace, pace - magnitudes.largest, np.full(regions, -1.0), outbreak + 1, -pace], axis=1)
     units, window = np.zeros((regions, count, len(_UNIT_ODDS))), np.full((regions, count, 2), np.nan)
     for index, (name, parameter) in enumerate(fitted.items()):

@@ -29,7 +29,8 @@ _DISPERSION = {"size": 4.0, "sdlog": 0.4}
 
 
 class Magnitudes(NamedTuple):
-    """A normal distribution for each region over log |parameter|, then the outbreak's log size and log pace."""
+    """A normal distribution for each region over the logs of: each |parameter|, the outbreak's size in each
+    population of states, and its pace."""
 
     mean: np.ndarray
     covariance: np.ndarray
@@ -44,8 +45,9 @@ class Magnitudes(NamedTuple):
 def estimate_magnitudes(
     likelihood: Likelihood, fitted: Mapping[str, Fitted], cases: Case, data: Features
 ) -> Magnitudes:
-    mean = np.zeros((len(data.span), len(fitted) + 2))
-    mean[:, -2], mean[:, -1] = np.log(data.peak.max(axis=1)), np.log(data.pace)
+    populations = max(roles.populations(likelihood.system).values(), default=0) + 1
+    mean = np.zeros((len(data.span), len(fitted) + populations + 1))
+    mean[:, len(fitted) : -1], mean[:, -1] = np.log(data.peak.max(axis=1))[:, None], np.log(data.pace)
     outside = np.zeros((2, len(mean), len(fitted)), bool)
     with np.errstate(all="ignore"):
         # Guesses about sums wait until the first pass has put each term in its units.
@@ -89,8 +91,12 @@ class _Guesses:
         self._seen: dict[Node, Size] = {}
         self._interval = data.step
         self._zero = np.zeros((len(mean), mean.shape[1] + 1))
-        *unknowns, self.outbreak, self.pace = (self._unknown(mean, index) for index in range(mean.shape[1]))
-        self.sizes = dict(zip(fitted, unknowns, strict=True))
+        *unknowns, self.pace = (self._unknown(mean, index) for index in range(mean.shape[1]))
+        self.sizes, self._outbreaks = dict(zip(fitted, unknowns, strict=False)), unknowns[len(fitted) :]
+        self._population = roles.populations(self.system)
+        self.outbreak = {state: self._outbreaks[number] for state, number in self._population.items()}
+        observed = self.system.needed_by(*(node for each in likelihood.observations for node in each.arguments))
+        self._observed = {number for state, number in self._population.items() if state in observed} or {0}
         for name, values in {**cases.fixed, **cases.columns}.items():
             self.sizes[name] = self.known(np.abs(values).reshape(len(mean), -1).mean(axis=1))
         self._widths = {name: values.shape[-1] for name, values in cases.fixed.items() if values.ndim > 1}
@@ -131,7 +137,7 @@ class _Guesses:
         """A pool starts larger than the outbreak, and a seed about as small as the first values."""
         system, pools = self.system, roles.pools(self.system)
         needed = system.needed_by(*(each.value for each in system.initial.values()))
-        self.sizes.update(dict.fromkeys(system.states, self.outbreak))
+        self.sizes.update(self.outbreak)
         compare_terms, self.compare_terms = self.compare_terms, False
         starts = {}
         for name, node in system.initial_order.items():
@@ -144,30 +150,39 @@ class _Guesses:
         in_seeds = {used for name in uses if name not in pools for used in uses[name]}
         for name, start in starts.items():
             if name not in pools and uses[name]:
-                self.expect(start, self.outbreak + self.known(0.4 * self.data.opening.min(axis=1)), 2.0)
+                self.expect(start, self.outbreak[name] + self.known(0.4 * self.data.opening.min(axis=1)), 2.0)
                 continue
             if uses[name] - in_seeds:
-                self.expect(start, self.outbreak + self.known(6.0), 1.3)
-            self.sizes[name] = _largest([start, self.outbreak])
+                # The faster people pass through, the more of them it takes to keep the outbreak going.
+                self.expect(start, self.outbreak[name] + self.pace + self.known(6 / self.data.pace), 1.3)
+            elif self._population[name] not in self._observed:
+                self.expect(start, self.outbreak[name] + self.known(3.0), 1.3 if name in pools else 4.0)
+            self.sizes[name] = _largest([start, self.outbreak[name]])
         for name in needed & system.varying & system.definitions.keys():
             del self.sizes[name]
         for name, count in self._stages.items():
             self.sizes[name] = self.sizes[name] - self.known(count)
-        self.largest = np.max([size[:, 0] for size in (self.outbreak, *map(self.sizes.get, system.states))], axis=0)  # type: ignore[index]
+        self.largest = np.max(
+            [size[:, 0] for size in (*self._outbreaks, *(self.sizes[s] for s in system.states))], axis=0
+        )
 
     def _rates(self) -> None:
-        terms = dict.fromkeys(
-            term for node in self.system.derivatives.values() for _, term in roles.rate_terms(self.system, node)
-        )
+        rates = self.system.derivatives.items()
+        terms = {
+            term: self._population[state] for state, node in rates for _, term in roles.rate_terms(self.system, node)
+        }
         fastest = np.full(len(self._zero), -np.inf)
-        for term in terms:
+        for term, number in terms.items():
             if isinstance(term, Call) and (callable(term.function) or term.function == "`chain"):
                 continue
-            per_head = self.size(term) - self.outbreak
-            if self.is_free(term):
+            per_head = self.size(term) - self._outbreaks[number]
+            crosses = len(self._outbreaks) > 1 and any(
+                self._population.get(name, number) != number for name in self.system.needed_by(term)
+            )
+            if self.is_free(term) or crosses:
                 self.expect(per_head, self.pace, 0.9)
             else:
-                grows_with_outbreak = per_head[:, -2] > -0.5
+                grows_with_outbreak = per_head[:, 1 + len(self.fitted) + number] > -0.5
                 fastest = np.fmax(fastest, np.where(grows_with_outbreak, per_head[:, 0], -np.inf))
             if stages := max((self._stages.get(name, 0) for name in names_in(term)), default=0):
                 self._fastest_stage = np.fmax(self._fastest_stage, per_head[:, 0] + np.log(stages))
@@ -175,7 +190,8 @@ class _Guesses:
         # Transmission may have to outrun a known fast recovery, however slowly the data change.
         gap = np.maximum(fastest - np.log(self.data.pace), 0.0)
         self.expect(self.pace, self.known(self.data.pace * np.exp(0.7 * gap)), 0.7 + 0.3 * gap)
-        self.expect(self.outbreak, self.known(3 * self.data.peak.max(axis=1)), 2.5)
+        for number, outbreak in enumerate(self._outbreaks):
+            self.expect(outbreak, self.known(3 * self.data.peak.max(axis=1)), 2.5 if number in self._observed else 8.0)
 
     def _observation(self, index: int, labels: tuple[str, ...], nodes: tuple[Node, ...]) -> None:
         self._interval, self._seen = self.data.interval[:, index], {}
@@ -219,7 +235,7 @@ class _Guesses:
         name = node.function
         if not isinstance(name, str):
             self.unseen.update(self.system.needed_by(node) & self.fitted.keys())
-            return self.outbreak + self.pace
+            return self._outbreaks[0] + self.pace
         if terms := [term for _, term in roles.as_sum(node)]:
             size = self._sum(terms)
             return size if name in ("+", "min", "max") else self._zero
@@ -271,7 +287,7 @@ class _Guesses:
 
     def _change(self, node: Node) -> Size:
         """A pool changes by the size of the outbreak, not by its own."""
-        return self.outbreak if roles.bare_name(node) in self.system.states else self.size(node)
+        return self.outbreak.get(str(roles.bare_name(node)), self.size(node))
 
     def _exponent(self, node: Node) -> Any:
         if self.is_free(node):

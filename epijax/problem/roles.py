@@ -1,12 +1,15 @@
 """What a model's structure says about its names, whatever the data."""
 
+import functools
 from collections.abc import Collection, Iterator, Mapping
+from typing import Any
 
 from epijax.model.expression import TIME, Call, Name, Node, Number, call, is_call, signed_terms, walk
 from epijax.model.syntax import COMPARISONS
 from epijax.model.system import System
 
 _NEVER_NEGATIVE = ("exp", "sqrt", "abs", "sigmoid", "softplus", "step", "`spline", "`by day", "R0", "Rt", *COMPARISONS)
+_MOST_POPULATIONS = 20
 
 
 def as_sum(node: Node) -> list[tuple[int, Node]]:
@@ -37,13 +40,51 @@ def points_in_time(system: System, extra: Collection[Node], fitted: Collection[s
 
 def rate_terms(system: System, node: Node, sign: int = 1, depth: int = 0) -> Iterator[tuple[int, Node]]:
     """The signed terms of a rate of change, looking through flows and definitions."""
-    for inner_sign, term in signed_terms(node, sign):
+    for outer_sign, written in signed_terms(node, sign):
+        inner_sign, term = _unsigned(written, outer_sign)
         if isinstance(term, Name) and term.name in system.definitions and depth < 3:
             yield from rate_terms(system, system.definitions[term.name], inner_sign, depth + 1)
         else:
             yield inner_sign, term
 
 
+def _unsigned(node: Node, sign: int) -> tuple[int, Node]:
+    """Moves the minus of `-beta * S * I`, which binds to the first factor, to the whole product."""
+    if isinstance(node, Number) and node.value < 0:
+        return -sign, Number(-node.value)
+    if not isinstance(node, Call) or node.function not in ("neg", "*", "/"):
+        return sign, node
+    sign, first = _unsigned(node.args[0], -sign if node.function == "neg" else sign)
+    return sign, first if node.function == "neg" else call(node.function, first, node.args[1])
+
+
+@functools.lru_cache(maxsize=64)
+def populations(system: System) -> dict[str, int]:
+    """A number for each state, shared by those that count the same thing, as hosts do but a virus does not.
+
+    States count the same thing if they share a term or are added up. All states with flows are taken to.
+    """
+    links: dict[Any, list[str]] = {}
+    for state, rate in system.derivatives.items():
+        for _, term in rate_terms(system, rate):
+            is_opaque = isinstance(term, Call) and (callable(term.function) or str(term.function).startswith("`"))
+            links.setdefault(None if is_opaque else term, []).append(state)
+    links.setdefault(None, []).extend(
+        end for flow in system.flows.values() for end in (flow.source, flow.target) if end
+    )
+    for part in (part for each in system.statements for part in walk(each.value)):
+        links[part, "sum"] = [
+            name for _, term in as_sum(part) if (name := bare_name(term)) in system.derivatives and name
+        ]
+    numbers = {state: number for number, state in enumerate(system.states)}
+    for linked in links.values():
+        if len(merged := {numbers[state] for state in linked}) > 1:
+            numbers = {state: min(merged) if number in merged else number for state, number in numbers.items()}
+    distinct = sorted(set(numbers.values()))
+    return {state: distinct.index(number) * (len(distinct) <= _MOST_POPULATIONS) for state, number in numbers.items()}
+
+
+@functools.lru_cache(maxsize=64)
 def pools(system: System) -> frozenset[str]:
     """States that other states deplete, as infection does the susceptible. They start large."""
 
