@@ -51,6 +51,7 @@ _PUBLIC = {
     "Backtest": "inference.forecasting.backtests",
     "score": "inference.forecasting.scoring",
     "Scores": "inference.forecasting.scoring",
+    "plot": "plot",
 }
 __all__ = list(_PUBLIC)
 

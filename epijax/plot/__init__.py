@@ -1,0 +1,30 @@
+"""Pictures of results. They need matplotlib, the extra `plot`.
+
+Each function draws on `ax`, or else on a new figure, and returns what it drew on: one `Axes`, or an array of them
+if the plot has several panels.
+"""
+
+from epijax.plot.across_regions import estimates, regions
+from epijax.plot.choices import comparison
+from epijax.plot.futures import forecast, scenario
+from epijax.plot.landscape import contours, profiles, starts
+from epijax.plot.observed import data, fit, residuals
+from epijax.plot.posteriors import pairs
+from epijax.plot.states import compartments, rt
+
+__all__ = [
+    "comparison",
+    "compartments",
+    "contours",
+    "data",
+    "estimates",
+    "fit",
+    "forecast",
+    "pairs",
+    "profiles",
+    "regions",
+    "residuals",
+    "rt",
+    "scenario",
+    "starts",
+]

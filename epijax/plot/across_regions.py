@@ -1,0 +1,126 @@
+"""Many regions at once."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epijax.data import Data
+from epijax.inference import tables
+from epijax.inference.region_results import RegionFits
+from epijax.inference.results import Fit
+from epijax.plot import style
+from epijax.plot.canvas import drawn, panels
+from epijax.plot.observed import draw_fitted, name_region
+from epijax.plot.selection import MOST_PANELS, Names, choose, expect, largest_first
+
+_MOST_NAMED, _MOST_MARKS = 40, 2000
+_VERDICTS = {"yes": ("determined", style.BLUE, "o"), "other": ("weakly or not determined", style.VERMILION, "x")}
+
+
+def estimates(fits: RegionFits | Fit, names: Names = None, *, ax: Any = None) -> Any:
+    """Each region's estimate and interval, with a panel for each parameter.
+
+    Up to 40 regions are named, in the order of the first parameter. More are ranked within each panel.
+    """
+    expect(fits, RegionFits | Fit, "estimates", "the result of fit_regions or fit")
+    table = fits.to_frame()
+    chosen = choose(names, table["parameter"], "parameter")
+    groups = table.groupby("parameter")
+    order = groups.get_group(chosen[0]).sort_values("estimate")["region"]
+    is_named = len(order) <= _MOST_NAMED
+    size = (3.1 if len(chosen) > 1 else 6.0, 0.9 + 0.17 * len(order)) if is_named else None
+    axes = panels(ax, len(chosen), columns=3, size=size)
+    for panel, name in zip(axes, chosen, strict=True):
+        rows, is_first = groups.get_group(name), ax is not None or panel.get_subplotspec().is_first_col()
+        if is_named:
+            _draw_intervals(panel, rows.set_index("region").reindex(order), np.arange(len(order)), "x")
+            panel.set_yticks(range(len(order)), [style.plain(each, 24) if is_first else "" for each in order])
+            panel.set(xlabel=style.plain(name, 30), ylim=(-0.7, len(order) - 0.3))
+        else:
+            ranks = np.unique(np.linspace(0, len(rows) - 1, _MOST_MARKS).round().astype(int))
+            _draw_intervals(panel, rows.sort_values("estimate").iloc[ranks], ranks + 1, "y")
+            panel.set(xlabel=f"rank among {len(rows):,} regions", ylabel=style.plain(name, 24))
+            panel.locator_params(axis="x", nbins=4)
+    style.shared_legend(axes, ax is None)
+    return drawn(axes)
+
+
+def _draw_intervals(ax: Any, rows: pd.DataFrame, places: np.ndarray, axis: str) -> None:
+    """With the values along `axis`. An interval that runs off the panel goes to its edge."""
+    is_log = style.spans_decades(rows["estimate"]) and (rows["lower"].fillna(0) >= 0).all()
+    ends, is_crowded = _view(rows, is_log), len(rows) > _MOST_NAMED
+    ax.set(**{f"{axis}scale": "log" if is_log else "linear", f"{axis}lim": ends})
+    is_determined = (rows["identified"] == "yes").to_numpy()
+    for chosen, (label, colour, marker) in zip((is_determined, ~is_determined), _VERDICTS.values(), strict=True):
+        if not chosen.any():
+            continue
+        own, at = rows[chosen], places[chosen]
+        look = {"color": colour, "rasterized": is_crowded}
+        faint = {"alpha": min(0.6, 8 / len(rows) ** 0.5), "linewidth": 0.6} if is_crowded else {"linewidth": 1.2}
+        (ax.hlines if axis == "x" else ax.vlines)(
+            at, own["lower"].clip(*ends), own["upper"].clip(*ends), **look | faint
+        )
+        points = (own["estimate"], at) if axis == "x" else (at, own["estimate"])
+        ax.plot(*points, marker, markersize=2.5 if is_crowded else 4, markeredgewidth=0.7, label=label, **look)
+    style.few_ticks(ax, axis)
+
+
+def _view(rows: pd.DataFrame, is_log: bool) -> np.ndarray:
+    """The ends of an axis that holds the estimates, bar the wildest of many, and the usual intervals."""
+    with np.errstate(all="ignore"):
+        values = rows[["estimate", "lower", "upper"]].to_numpy()
+        estimate, lower, upper = (np.log(values) if is_log else values).T
+        known, widths = style.finite(estimate), style.finite(upper - lower)
+    tail = 0.005 * (len(known) > _MOST_NAMED)
+    low, high = np.quantile(known, [tail, 1 - tail]) if len(known) else (0, 1)
+    reach, limits = 1.5 * np.median(widths) if len(widths) else 0, style.finite(lower, upper, low, high)
+    reach = min(reach, high - low) if high > low and len(known) > 5 else reach
+    low, high = max(low - reach, limits.min()), min(high + reach, limits.max())
+    ends = np.array([low, high]) + np.array([-0.05, 0.05]) * (high - low or abs(high) or 1)
+    return np.exp(ends.clip(-300, 300)) if is_log else ends
+
+
+def regions(fits: RegionFits | Fit, regions: Names = None, *, series: Names = None, ax: Any = None) -> Any:
+    """The data and the fitted curve, with a panel for each region and series; by default the largest regions."""
+    expect(fits, RegionFits | Fit, "regions", "the result of fit_regions or fit")
+    solutions = {fits.region: fits.solution} if isinstance(fits, Fit) else {name: fits.solutions[name] for name in fits}
+    multiples = Multiples(fits.problem.data, list(solutions), [each.series for each in fits.problem.observations])
+    for panel, region, name in multiples.lay_out(regions, series, ax):
+        rows = tables.fitted_table(fits.problem, [solutions[region]])
+        draw_fitted(panel, rows[rows["series"] == name], is_small=multiples.is_small)
+    return multiples.finish()
+
+
+class Multiples:
+    """A panel through time for each of some regions and series."""
+
+    def __init__(self, data: Data, regions: list[str], series: list[str]) -> None:
+        self.data, self.regions, self.series = data, regions, series
+
+    def lay_out(self, regions: Names, series: Names, ax: Any) -> list[tuple[Any, str, str]]:
+        names = choose(series, self.series, "series")
+        known = largest_first(self.data.table, self.regions, names) if regions is None else self.regions
+        room = MOST_PANELS if ax is None else np.size(ax)
+        shown = choose(regions, known, "region", most=max(room // len(names), 1))
+        keys = [(region, name) for region in shown for name in names]
+        self.is_small, self.is_own_figure = len(shown) > 1, ax is None
+        axes = panels(ax, len(keys), columns=(3 if len(names) == 1 else min(len(names), 4)) if self.is_small else 1)
+        if self.is_own_figure and regions is None and len(shown) < len(known):
+            axes[0].figure.suptitle(f"The {len(shown)} largest of {len(known):,} regions", fontsize="medium")
+        self.panels = [(panel, *key) for panel, key in zip(axes, keys, strict=True)]
+        return self.panels
+
+    def finish(self) -> Any:
+        times = style.when(self.data.table.head(1).assign(date=lambda rows: self.data.dates(rows["time"])))
+        for panel, region, name in self.panels:
+            style.label_time(panel, times, self.data, is_small=self.is_small)
+            if len(self.series) > 1 or not self.is_own_figure or panel.get_subplotspec().is_first_col():
+                panel.set_ylabel(style.plain(name, 24))
+            if self.is_small:
+                style.title(panel, style.plain(region, 28))
+            else:
+                name_region(panel, region)
+        axes = [panel for panel, _, _ in self.panels]
+        style.shared_legend(axes, self.is_own_figure)
+        return drawn(axes)

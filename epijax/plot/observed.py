@@ -1,0 +1,125 @@
+"""The data, a fit to them, and what the fit leaves over."""
+
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epijax.data import Data
+from epijax.errors import EpijaxError, suggest
+from epijax.inference.results import Fit
+from epijax.plot import style
+from epijax.plot.canvas import drawn, panels
+from epijax.plot.selection import Names, choose, expect, largest_first
+from epijax.problem import Problem
+
+_MOST_LINES = 300
+_AGAINST = ("time", "fitted", "normal")
+
+
+def data(subject: Data | Problem, *, series: Names = None, ax: Any = None) -> Any:
+    """The values as they were read, with a panel for each series. Many regions are lines around their median."""
+    expect(subject, Data | Problem, "data", "a Problem or the result of read")
+    source = subject.data if isinstance(subject, Problem) else subject
+    names, table = choose(series, source.series, "series"), source.to_frame()
+    axes = panels(ax, len(names))
+    for panel, name in zip(axes, names, strict=True):
+        rows = table[table["series"] == name]
+        if len(source.regions) == 1:
+            panel.plot(style.when(rows), rows["value"], color=style.GREY, linewidth=0.6)
+            style.dots(panel, style.when(rows), rows["value"])
+        else:
+            _draw_regions(panel, rows, largest_first(rows, rows["region"].unique(), [name]))
+        panel.set_ylabel(style.plain(name))
+        style.label_time(panel, style.when(rows), source)
+    return drawn(axes)
+
+
+def _draw_regions(ax: Any, rows: pd.DataFrame, regions: list[str]) -> None:
+    is_few = len(regions) <= len(style.COLOURS)
+    shown = regions[:: -(-len(regions) // _MOST_LINES)]
+    groups = rows[rows["region"].isin(shown)].groupby("region")
+    faint = {"color": style.BLUE, "alpha": max(0.08, 2 / len(shown) ** 0.6), "linewidth": 0.6, "rasterized": True}
+    for index, region in enumerate(shown):
+        own = groups.get_group(region)
+        look = {"color": style.COLOURS[index], "label": style.plain(region)} if is_few else faint
+        ax.plot(style.when(own), own["value"], **look)
+    if not is_few:
+        median = rows.groupby("time").agg(date=("date", "first"), value=("value", "median")).reset_index()
+        ax.plot(style.when(median), median["value"], color=style.INK, label=f"median of {len(regions):,} regions")
+        if rows["value"].min() >= 0 and rows["value"].max() > 30 * max(median["value"].max(), 1):
+            ax.set_yscale("symlog", linthresh=1, linscale=0.4)
+            ax.set_ylim(bottom=0)
+    style.legend(ax, loc="upper left")
+
+
+def fit(fit: Fit, *, series: Names = None, bands: bool = True, level: float | None = None, ax: Any = None) -> Any:
+    """The data and the fitted curve, with a panel for each series.
+
+    The darker band is where the true curve lies, and the lighter where a new value would fall: see `Fit.bands`.
+    """
+    expect(fit, Fit, "fit", "the result of fit")
+    names = choose(series, fit.fitted["series"], "series")
+    table = fit.bands(level=level) if bands else fit.fitted
+    axes, share = panels(ax, len(names)), style.percent(level or fit.settings.level)
+    for panel, name in zip(axes, names, strict=True):
+        rows = table[table["series"] == name]
+        times = style.when(rows)
+        draw_fitted(panel, rows)
+        if bands:
+            style.band(panel, times, rows["lower"], rows["upper"], label=f"{share} for the curve")
+            limits = rows["prediction_lower"], rows["prediction_upper"]
+            style.band(panel, times, *limits, alpha=0.13, label=f"{share} for new values")
+        style.keep_in_view(panel, rows["observed"], rows["fitted"])
+        panel.set_ylabel(style.plain(name))
+        style.label_time(panel, times, fit.problem.data)
+    name_region(axes[0], fit.region)
+    style.shared_legend(axes, ax is None)
+    return drawn(axes)
+
+
+def draw_fitted(ax: Any, rows: pd.DataFrame, *, is_small: bool = False) -> None:
+    style.dots(ax, style.when(rows), rows["observed"], is_small=is_small, label="observed")
+    ax.plot(style.when(rows), rows["fitted"], color=style.BLUE, linewidth=1.8, label="fitted", zorder=4)
+
+
+def name_region(ax: Any, region: str) -> None:
+    if region != "all":
+        style.title(ax, style.plain(region, 60))
+
+
+def residuals(fit: Fit, *, against: str = "time", series: Names = None, seed: int = 0, ax: Any = None) -> Any:
+    """Quantile residuals, which are independent and standard normal if the model is right, by series.
+
+    `against` is `"time"`, `"fitted"` for the fitted values, or `"normal"` for a normal quantile plot.
+    """
+    expect(fit, Fit, "residuals", "the result of fit")
+    if against not in _AGAINST:
+        raise EpijaxError(f"`against` cannot be {against!r}. {suggest(against, _AGAINST)}")
+    names, table = choose(series, fit.fitted["series"], "series"), fit.residuals(seed=seed)
+    axes = panels(ax, len(names))
+    for panel, name in zip(axes, names, strict=True):
+        rows = table[(table["series"] == name) & np.isfinite(table["quantile"])]
+        if against == "normal":
+            _draw_quantiles(panel, np.sort(rows["quantile"]))
+        else:
+            style.dots(panel, style.when(rows) if against == "time" else rows["fitted"], rows["quantile"])
+            style.rule(panel, 0, linestyle="-")
+            panel.axhspan(-1.96, 1.96, color=style.BLUE, alpha=0.1, linewidth=0, label="95% should lie here")
+            panel.set_ylim(np.array([-1.3, 1.3]) * np.abs(style.finite(rows["quantile"], 2.2)).max())
+        if against == "time":
+            style.label_time(panel, style.when(rows), fit.problem.data)
+        elif against == "fitted":
+            panel.set(xlabel="fitted value", xscale="log" if style.spans_decades(rows["fitted"]) else "linear")
+        panel.set_ylabel(f"quantile residual of {style.plain(name, 20)}")
+    name_region(axes[0], fit.region)
+    style.legend(axes[0], loc="upper left")
+    return drawn(axes)
+
+
+def _draw_quantiles(ax: Any, ordered: np.ndarray) -> None:
+    expected = [NormalDist().inv_cdf((rank + 0.5) / len(ordered)) for rank in range(len(ordered))]
+    ax.axline((0, 0), slope=1, color=style.BLUE, linewidth=1, label="if the model is right")
+    style.dots(ax, expected, ordered)
+    ax.set_xlabel("normal quantile")
