@@ -52,6 +52,7 @@ _PUBLIC = {
     "score": "inference.forecasting.scoring",
     "Scores": "inference.forecasting.scoring",
     "plot": "plot",
+    "write_report": "report",
 }
 __all__ = list(_PUBLIC)
 

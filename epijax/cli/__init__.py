@@ -24,6 +24,7 @@ COMMANDS = (
     "backtest",
     "compare",
     "sample",
+    "report",
     "example",
 )
 # fmt: on

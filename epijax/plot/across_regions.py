@@ -36,6 +36,7 @@ def estimates(fits: RegionFits | Fit, names: Names = None, *, ax: Any = None) ->
         if is_named:
             _draw_intervals(panel, rows.set_index("region").reindex(order), np.arange(len(order)), "x")
             panel.set_yticks(range(len(order)), [style.plain(each, 24) if is_first else "" for each in order])
+            panel.yaxis.set_visible(list(order) != ["all"])
             panel.set(xlabel=style.plain(name, 30), ylim=(-0.7, len(order) - 0.3))
         else:
             ranks = np.unique(np.linspace(0, len(rows) - 1, _MOST_MARKS).round().astype(int))
@@ -50,14 +51,15 @@ def _draw_intervals(ax: Any, rows: pd.DataFrame, places: np.ndarray, axis: str) 
     """With the values along `axis`. An interval that runs off the panel goes to its edge."""
     is_log = style.spans_decades(rows["estimate"]) and (rows["lower"].fillna(0) >= 0).all()
     ends, is_crowded = _view(rows, is_log), len(rows) > _MOST_NAMED
-    ax.set(**{f"{axis}scale": "log" if is_log else "linear", f"{axis}lim": ends})
+    style.set_scale(ax, axis, is_log)
+    ax.set(**{f"{axis}lim": ends})
     is_determined = (rows["identified"] == "yes").to_numpy()
     for chosen, (label, colour, marker) in zip((is_determined, ~is_determined), _VERDICTS.values(), strict=True):
         if not chosen.any():
             continue
         own, at = rows[chosen], places[chosen]
         look = {"color": colour, "rasterized": is_crowded}
-        faint = {"alpha": min(0.6, 8 / len(rows) ** 0.5), "linewidth": 0.6} if is_crowded else {"linewidth": 1.2}
+        faint = {"alpha": min(0.6, 5 / len(rows) ** 0.5), "linewidth": 0.6} if is_crowded else {"linewidth": 1.2}
         (ax.hlines if axis == "x" else ax.vlines)(
             at, own["lower"].clip(*ends), own["upper"].clip(*ends), **look | faint
         )

@@ -48,6 +48,8 @@ def panels(ax: Any, count: int = 1, *, columns: int = 1, size: tuple[float, floa
     for each in axes:
         each.spines[["top", "right"]].set_visible(False)
         each.tick_params(labelsize="small")
+        for axis in (each.xaxis, each.yaxis):
+            axis.offsetText.set_fontsize("small")
     return axes
 
 

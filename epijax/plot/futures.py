@@ -28,12 +28,12 @@ def forecast(
     """The median and a fan of intervals, with a panel for each region and series; by default the largest regions.
 
     A backtest has a fan from each origin, leaving out those that would overlap. `history` is how many periods of
-    data come first: by default six times the horizon, and at least 30.
+    data come first: by default three times the horizon, and at least 20.
     """
     expect(forecast, Forecast | Backtest, "forecast", "the result of forecast, ensemble or backtest")
     result = forecast.forecast if isinstance(forecast, Backtest) else forecast
     targets = result.targets.reset_index(drop=True)
-    history = max(30, 6 * int(targets["horizon"].max())) if history is None else history
+    history = max(20, 3 * int(targets["horizon"].max())) if history is None else history
     check_whole("history", history, 0, 10**9)
     multiples = Multiples(result.data, list(targets["region"].unique()), list(targets["series"].unique()))
     for panel, region, name in multiples.lay_out(regions, series, ax):

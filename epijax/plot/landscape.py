@@ -40,8 +40,9 @@ def starts(fit: Fit, *, ax: Any = None) -> Any:
                 rank[chosen], gap[chosen], marker=marker, ls="", ms=5, c=colour, label=f"{chosen.sum():,} {label}"
             )
     panel.set_yscale("symlog", linthresh=1)
+    panel.yaxis.set_major_formatter(style.plain_number)
     panel.set(xlabel="start, best first", ylabel=f"{_FALL} from the best", xlim=(0, len(table) + 1))
-    panel.set_ylim(-0.15, 3 * style.finite(gap, 3).max())
+    panel.set_ylim(-0.15, 3 * style.finite(gap, 4).max())
     panel.locator_params(axis="x", integer=True)
     name_region(panel, fit.region)
     style.legend(panel, loc="upper left")
@@ -62,7 +63,8 @@ def profiles(subject: Profile | Fit, names: Names = None, *, ax: Any = None) -> 
         panel.axvspan(*ends, color=style.BLUE, alpha=0.12, linewidth=0, label=f"{style.percent(curves.level)} interval")
         panel.plot(limits.loc[name, "estimate"], 0, "D", color=style.INK, markersize=4, label="estimate")
         style.rule(panel, curves.threshold)
-        panel.set(xlabel=style.plain(name, 30), xscale="log" if style.spans_decades(rows["value"]) else "linear")
+        panel.set_xlabel(style.plain(name, 30))
+        style.set_scale(panel, "x", style.spans_decades(rows["value"]))
         panel.set_ylim(style.finite(rows["drop"], 0).min() - 0.08 * curves.threshold, 1.8 * curves.threshold)
         style.few_ticks(panel, "x")
         if ax is not None or panel.get_subplotspec().is_first_col():
@@ -87,10 +89,9 @@ def contours(surface: Surface, *, path: Descent | None = None, ax: Any = None) -
         _draw_path(panel, path, surface)
     best = surface.fit.summary()["estimate"]
     panel.plot(best[surface.x], best[surface.y], "*", ms=13, mfc="white", mec=style.INK, label="fit", zorder=5)
-    scales = [
-        "log" if style.spans_decades(each) and np.ptp(np.diff(np.log(each))) < 1e-6 else "linear" for each in grid
-    ]
-    panel.set(xlabel=style.plain(surface.x), ylabel=style.plain(surface.y), xscale=scales[0], yscale=scales[1])
+    for axis, values in zip("xy", grid, strict=True):
+        style.set_scale(panel, axis, style.spans_decades(values) and np.ptp(np.diff(np.log(values))) < 1e-6)
+    panel.set(xlabel=style.plain(surface.x), ylabel=style.plain(surface.y))
     panel.clabel(lines, fmt="%g", fontsize="small")
     style.title(panel, _FALL.capitalize() + f", the others {surface.others}" * (surface.fit.n_params > 2))
     style.legend(panel, frameon=True)

@@ -11,15 +11,14 @@ from epijax.errors import EpijaxError, suggest
 from epijax.inference.results import Fit
 from epijax.plot import style
 from epijax.plot.canvas import drawn, panels
-from epijax.plot.selection import Names, choose, expect, largest_first
+from epijax.plot.selection import Names, choose, expect
 from epijax.problem import Problem
 
-_MOST_LINES = 300
 _AGAINST = ("time", "fitted", "normal")
 
 
 def data(subject: Data | Problem, *, series: Names = None, ax: Any = None) -> Any:
-    """The values as they were read, with a panel for each series. Many regions are lines around their median."""
+    """The values as they were read, with a panel for each series. Many regions are bands around their median."""
     expect(subject, Data | Problem, "data", "a Problem or the result of read")
     source = subject.data if isinstance(subject, Problem) else subject
     names, table = choose(series, source.series, "series"), source.to_frame()
@@ -29,29 +28,34 @@ def data(subject: Data | Problem, *, series: Names = None, ax: Any = None) -> An
         if len(source.regions) == 1:
             panel.plot(style.when(rows), rows["value"], color=style.GREY, linewidth=0.6)
             style.dots(panel, style.when(rows), rows["value"])
+        elif len(source.regions) <= len(style.COLOURS):
+            _draw_regions(panel, rows)
         else:
-            _draw_regions(panel, rows, largest_first(rows, rows["region"].unique(), [name]))
+            _draw_spread(panel, rows)
         panel.set_ylabel(style.plain(name))
         style.label_time(panel, style.when(rows), source)
     return drawn(axes)
 
 
-def _draw_regions(ax: Any, rows: pd.DataFrame, regions: list[str]) -> None:
-    is_few = len(regions) <= len(style.COLOURS)
-    shown = regions[:: -(-len(regions) // _MOST_LINES)]
-    groups = rows[rows["region"].isin(shown)].groupby("region")
-    faint = {"color": style.BLUE, "alpha": max(0.08, 2 / len(shown) ** 0.6), "linewidth": 0.6, "rasterized": True}
-    for index, region in enumerate(shown):
-        own = groups.get_group(region)
-        look = {"color": style.COLOURS[index], "label": style.plain(region)} if is_few else faint
-        ax.plot(style.when(own), own["value"], **look)
-    if not is_few:
-        median = rows.groupby("time").agg(date=("date", "first"), value=("value", "median")).reset_index()
-        ax.plot(style.when(median), median["value"], color=style.INK, label=f"median of {len(regions):,} regions")
-        if rows["value"].min() >= 0 and rows["value"].max() > 30 * max(median["value"].max(), 1):
-            ax.set_yscale("symlog", linthresh=1, linscale=0.4)
-            ax.set_ylim(bottom=0)
-    style.legend(ax, loc="upper left")
+def _draw_regions(ax: Any, rows: pd.DataFrame) -> None:
+    for colour, (region, own) in zip(style.COLOURS, rows.groupby("region", sort=False), strict=False):
+        ax.plot(style.when(own), own["value"], color=colour, label=style.plain(region))
+    style.legend(ax)
+
+
+def _draw_spread(ax: Any, rows: pd.DataFrame) -> None:
+    groups = rows.groupby("time")
+    times = style.when(groups["date"].first().reset_index())
+    at = groups["value"].quantile(np.array([0, 0.05, 0.25, 0.5, 0.75, 0.95, 1])).unstack()
+    ax.plot(times, at[0.5], color=style.INK, label="median")
+    style.band(ax, times, at[0.25], at[0.75], alpha=0.4, label="middle half")
+    style.band(ax, times, at[0.05], at[0.95], alpha=0.2, label="middle 90%")
+    style.band(ax, times, at[0], at[1], alpha=0.1, label=f"all {rows['region'].nunique():,} regions")
+    if at[1].max() > 30 * max(at[0.5].max(), 1):
+        ax.set_yscale("symlog", linthresh=1, linscale=0.4)
+        ax.set_ylim(bottom=min(at[0].min(), 0))
+        ax.yaxis.set_major_formatter(style.plain_number)
+    style.legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=4)
 
 
 def fit(fit: Fit, *, series: Names = None, bands: bool = True, level: float | None = None, ax: Any = None) -> Any:
@@ -111,7 +115,8 @@ def residuals(fit: Fit, *, against: str = "time", series: Names = None, seed: in
         if against == "time":
             style.label_time(panel, style.when(rows), fit.problem.data)
         elif against == "fitted":
-            panel.set(xlabel="fitted value", xscale="log" if style.spans_decades(rows["fitted"]) else "linear")
+            panel.set_xlabel("fitted value")
+            style.set_scale(panel, "x", style.spans_decades(rows["fitted"]))
         panel.set_ylabel(f"quantile residual of {style.plain(name, 20)}")
     name_region(axes[0], fit.region)
     style.legend(axes[0], loc="upper left")

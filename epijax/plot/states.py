@@ -65,6 +65,8 @@ def _curves(subject: Fit | Trajectory | Simulation, names: Names) -> pd.DataFram
             raise EpijaxError("This simulation has many regions. Simulate problem.select(region) to plot one.")
         table = table[table["draw"] == 0] if "draw" in table else table
         curves = [name for name in table if name not in _KEYS and (names is not None or not name.startswith("new("))]
+        if names is None:  # An observed series often repeats a state, and would hide it.
+            curves = list(table[curves].T.drop_duplicates().index)
         clock = table.filter(["time", "date"])
         table = pd.concat([clock.assign(name=name, estimate=table[name]) for name in curves])
     return table[table["name"].isin(choose(names, table["name"], "curve", most=None))]

@@ -33,10 +33,16 @@ def when(frame: pd.DataFrame) -> np.ndarray:
     return frame["date" if "date" in frame and frame["date"].notna().any() else "time"].to_numpy()
 
 
+def time_name(data: Data) -> str:
+    """The column that held the times."""
+    columns = np.ravel(data.source.get("time", []))
+    return str(columns[0]) if len(columns) == 1 else "time"
+
+
 def label_time(ax: Any, times: np.ndarray, data: Data | None = None, *, is_small: bool = False) -> None:
     if times.dtype.kind != "M":
-        name = None if data is None else data.source.get("time")
-        ax.set_xlabel(plain(name) if isinstance(name, str) else "time")
+        ax.set_xlabel("time" if data is None else plain(time_name(data)))
+        ax.ticklabel_format(axis="x", useOffset=False)
         ax.locator_params(axis="x", integer=True, nbins=4 if is_small else "auto", steps=[1, 2, 5, 10])
         return
     from matplotlib import dates
@@ -101,8 +107,18 @@ def spans_decades(values: Any) -> bool:
     return bool(len(known) and known.min() > 0 and known.max() > 30 * known.min())
 
 
+def set_scale(ax: Any, axis: str, is_log: bool) -> None:
+    if is_log:
+        getattr(ax, f"set_{axis}scale")("log")
+        getattr(ax, f"{axis}axis").set_major_formatter(plain_number)
+
+
+def plain_number(value: float, _position: Any = None) -> str:
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e7 else f"{value:g}".replace("e-0", "e-").replace("e+0", "e")
+
+
 def few_ticks(ax: Any, axis: str) -> None:
     """For a narrow panel, where long numbers would run together."""
     if getattr(ax, f"get_{axis}scale")() == "linear":
         ax.locator_params(axis=axis, nbins=4)
-        ax.ticklabel_format(axis=axis, scilimits=(-3, 5), useOffset=False)
+        ax.ticklabel_format(axis=axis, scilimits=(-4, 5), useOffset=False)

@@ -1,0 +1,64 @@
+"""The whole page, and writing it."""
+
+import base64
+import hashlib
+import os
+from importlib import resources
+from pathlib import Path
+
+from epijax import __version__
+from epijax.errors import EpijaxError
+from epijax.inference.region_results import RegionFits
+from epijax.inference.results import Fit
+from epijax.inference.store.folder import write_atomically
+from epijax.plot.canvas import import_matplotlib
+from epijax.report import findings, inputs
+from epijax.report.markup import Html, tag
+
+
+def write_report(result: Fit | RegionFits, path: str | os.PathLike[str]) -> None:
+    """Write one HTML page with the estimates, cautions, plots, model and data notes. It needs matplotlib."""
+    if not isinstance(result, Fit | RegionFits):
+        raise EpijaxError(f"write_report takes the result of fit or fit_regions, not {type(result).__name__}.")
+    if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in (".html", ".htm"):
+        raise EpijaxError(f"The path of a report must end in .html, and {str(path)!r} does not.")
+    page = render(result)
+    try:
+        write_atomically(Path(path).expanduser(), lambda partial: partial.write_bytes(page))
+    except OSError as error:
+        raise EpijaxError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
+
+
+def render(result: Fit | RegionFits) -> bytes:
+    import_matplotlib()
+    problem, script = result.problem, _asset("regions.js")
+    series = ", ".join(each.series for each in problem.observations)
+    if isinstance(result, Fit):
+        title = f"Fit to {series}" + f" in {result.region}" * (result.region != "all")
+        sections = findings.of_one(result)
+    else:
+        title = f"Fits to {series} in {len(result.solutions):,} region(s)"
+        sections = [*findings.of_many(result), tag("script", script)]
+    # The browser itself then refuses every request, and every script but this one.
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
+    head = (
+        tag("meta", charset="utf-8"),
+        tag("meta", **{"http-equiv": "Content-Security-Policy"}, content=policy),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("title", title),
+        tag("style", _asset("page.css")),
+    )
+    body = (
+        tag("h1", title),
+        *sections,
+        inputs.model_section(problem),
+        inputs.data_section(problem.data),
+        tag("footer", f"Written by epijax {__version__}, with {inputs.described(result.settings)}."),
+    )
+    page = tag("html", tag("head", *head), tag("body", *body), lang="en")
+    return f"<!doctype html>\n{page}\n".encode(errors="replace")
+
+
+def _asset(name: str) -> Html:
+    return Html(resources.files("epijax.report").joinpath(name).read_text("utf-8"))
