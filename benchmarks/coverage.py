@@ -34,6 +34,7 @@ class Case(NamedTuple):
     noise: str
     days: int
     observe: str
+    known: tuple[str, ...] = ()
 
 
 CASES = {
@@ -47,6 +48,8 @@ CASES = {
     )
     for days in lengths
 }
+# With I0 fitted, a slow recovery fits these noisy counts almost as well as the true one. With it known, less so.
+CASES["negative binomial, whole, I0 known"] = CASES["negative binomial, whole"]._replace(known=("I0",))
 
 
 def simulate(case: Case, outbreaks: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -81,7 +84,8 @@ def covered(fits: ej.RegionFits) -> dict[str, float]:
 
 def study(name: str, args: argparse.Namespace) -> list[dict]:
     frame = simulate(CASES[name], args.outbreaks, np.random.default_rng([args.seed, list(CASES).index(name)]))
-    problem = ej.Problem(MODEL, ej.read(frame, time="day", region="outbreak"), CASES[name].observe, {"N": POPULATION})
+    fixed = {"N": POPULATION} | {each: TRUTH[each] for each in CASES[name].known}
+    problem = ej.Problem(MODEL, ej.read(frame, time="day", region="outbreak"), CASES[name].observe, fixed)
     fits, rows = ej.fit_regions(problem), []
     for method in args.methods:
         began = time.process_time()
