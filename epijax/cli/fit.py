@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from epijax.cli.inputs import add_problem_arguments, load_problem
 from epijax.cli.options import add_fit_options, fit_options
+from epijax.cli.report import add_report, check_can_report
 from epijax.errors import EpijaxError
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_problem_arguments(parser)
     parser.add_argument("--out", type=Path, metavar="DIR", help="write the results to this folder")
     parser.add_argument("--overwrite", action="store_true", help="replace the results that --out holds")
+    parser.add_argument("--report", action="store_true", help="also write report.html to that folder")
     parser.add_argument("--warm-start", type=Path, metavar="DIR", help="start from the results in this folder")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="fit the regions on this Dask cluster")
     add_fit_options(parser)
@@ -32,6 +34,8 @@ def run(args: argparse.Namespace) -> int:
     if args.overwrite and args.out is None:
         raise EpijaxError("--overwrite replaces the results in a folder. Name it with --out DIR.")
     problem = load_problem(args)
+    if args.report:
+        check_can_report(args.out)
     from epijax.inference.cluster import connect
     from epijax.inference.regions import RegionJob
     from epijax.inference.settings import Settings
@@ -42,13 +46,19 @@ def run(args: argparse.Namespace) -> int:
     settings = Settings.of(problem.options, **options)
     earlier = {} if args.warm_start is None else earlier_optima(args.warm_start, problem)
     if len(problem.regions) == 1:
-        print(_fit_one(RegionJob(problem, settings, earlier, device), args))
+        _show(_fit_one(RegionJob(problem, settings, earlier, device), args), args)
         return 0
     with connect(args.scheduler) if args.scheduler else contextlib.nullcontext() as client:
         fits = RegionJob(problem, settings, earlier, device, client, note=_note).run(args.out, overwrite=args.overwrite)
-    print(fits)
+    _show(fits, args)
     _count_failures(fits, args.out)
     return 0 if len(fits) else 1
+
+
+def _show(result: "Fit | RegionFits", args: argparse.Namespace) -> None:
+    print(result)
+    if args.report:
+        add_report(args.out, result)
 
 
 def _note(text: str) -> None:
