@@ -29,7 +29,10 @@ def test_exponential_phase_gives_the_growth_rate_and_nothing_else(early_fit, ear
     table = early_fit.summary()
     assert dict(table["identified"]) == {"beta": "no", "gamma": "no", "I0": "no", "growth": "yes", "R0": "no"}
     slope = np.polyfit(np.arange(14), np.log(early_counts), 1, w=np.sqrt(early_counts))[0]
-    assert table.loc["growth", "lower"] < slope < table.loc["growth", "upper"] < table.loc["growth", "lower"] + 0.03
+    assert table.loc["growth", "lower"] < slope < table.loc["growth", "upper"]
+    # These counts fit best at the far end of the ridge, where the curvature alone would halve the interval.
+    limits, exact = ["lower", "upper"], ej.intervals(early_fit, "profile").summary()
+    assert list(table.loc["growth", limits]) == pytest.approx(list(exact.loc["growth", limits]), abs=0.002)
     assert np.isinf(table.loc[["beta", "gamma", "I0", "R0"], "std_error"]).all()
     assert said(early_fit, "beta - gamma and beta × I0 are determined. Fix one")
 
