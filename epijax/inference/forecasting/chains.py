@@ -14,7 +14,7 @@ from epijax.problem.likelihood import Case, Likelihood
 KEPT = 16
 _WARM_UP, _THIN = 40, 4
 _DEGREES = 8.0
-_ACCEPTED = 0.35
+_ACCEPTED = np.array([0.35, 0.6])
 
 
 class Tether(NamedTuple):

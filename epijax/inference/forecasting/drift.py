@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from epijax.engine.lanes import map_lanes
+from epijax.inference.forecasting.rewriting import mean_place
 from epijax.model.expression import TIME, Call, Name, Node, is_call, names_in, rewrite
 from epijax.model.forms import VALUES_OF
 from epijax.model.functions import evaluate
-from epijax.model.system import System
 from epijax.problem.batch import Batch
 from epijax.problem.likelihood import Case, Likelihood
+from epijax.problem.observations import ACCUMULATIONS
 
 PAST_STEPS = 12
 _FUTURE_STEPS = 32
@@ -23,7 +24,7 @@ _TIMES, _LAG = 33, 4
 _ORIGIN = "`origin"
 # Standard deviations of the change in log transmission over the whole of the data, with their prior chances.
 _SIZES = np.array([0.0, 0.04, 0.08, 0.16, 0.32, 0.64, 1.28, 2.56])
-_CHANCES = np.array([0.6, 0.05, 0.06, 0.07, 0.08, 0.07, 0.05, 0.02])
+_CHANCES = np.array([0.8, 0.03, 0.03, 0.04, 0.04, 0.03, 0.02, 0.01])
 
 
 def past_knots(batch: Batch, origins: np.ndarray) -> np.ndarray:
@@ -59,7 +60,7 @@ def held_drift(
 
     Past the data they stand still, and the walk takes their place. The `known` covariates do not.
     """
-    nodes = _held(batch.likelihood.system, names, known)
+    nodes = _held(batch.likelihood, names, known)
     if not nodes or not values:
         return 0.0
     count = len(next(iter(values.values())))
@@ -72,18 +73,21 @@ def held_drift(
 
 
 @functools.lru_cache(maxsize=32)
-def _held(system: System, names: tuple[str, ...], known: frozenset[str]) -> tuple[Node, ...]:
-    """Those of `names` that use a spline or a covariate, written out so that time runs in these alone."""
-    supplied = {VALUES_OF + name for name in known}
+def _held(likelihood: Likelihood, names: tuple[str, ...], known: frozenset[str]) -> tuple[Node, ...]:
+    """Whichever of `names`, or else of the means, use a spline or a covariate; with time running in these alone."""
+    system, supplied = likelihood.system, {VALUES_OF + name for name in known}
 
     def frozen(node: Node) -> Node | None:
         if is_call(node, "`spline", "`covariate", "`stepwise") and supplied.isdisjoint(names_in(node)):
             return node
+        if isinstance(node, Call) and node.function in ACCUMULATIONS:
+            return rewrite(node.args[0], frozen)
         if isinstance(node, Name) and node.name in system.definitions and node.name in system.varying:
             return rewrite(system.definitions[node.name], frozen)
         return Name(_ORIGIN) if node == TIME else None
 
-    nodes = [rewrite(Name(name), frozen) for name in names]
+    means = [each.arguments[mean_place(each)] for each in likelihood.observations]
+    nodes = [rewrite(node, frozen) for node in [Name(name) for name in names] or means]
     return tuple(node for node in nodes if isinstance(node, Call) and "t" in names_in(node))
 
 
@@ -91,5 +95,5 @@ def _frozen_lane(static: tuple[Likelihood, tuple[Node, ...]], value: Any, case: 
     (likelihood, nodes), (params, times) = static, value
     constants = likelihood.dynamics.constants({**case.fixed, **params})
     states = jax.tree.map(jnp.ones_like, likelihood.dynamics.initial(times[0], constants))
-    fixed = {**constants, **states, _ORIGIN: times[-1]}
+    fixed = {**dict.fromkeys(case.columns, 1.0), **constants, **states, _ORIGIN: times[-1]}
     return jax.vmap(lambda t: sum(jnp.sum(evaluate(node, {**fixed, "t": t})) for node in nodes))(times)

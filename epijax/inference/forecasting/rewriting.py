@@ -14,6 +14,7 @@ from epijax.model.statements import Definition, Flow, Initial, is_hidden
 from epijax.model.syntax import Line
 from epijax.model.system import System
 from epijax.problem.likelihood import Likelihood
+from epijax.problem.observations import Observation
 from epijax.problem.space import Space
 
 KNOTS, STEPS, START = "`walk knots", "`walk steps", "`change start"
@@ -52,13 +53,10 @@ def transmission(system: System) -> tuple[str, ...]:
         return tuple(flows)
     terms = [term for rate in system.derivatives.values() for _, term in signed_terms(rate)]
     shared = {"t", *system.states, *system.needed_by(*(term for term in terms if len(drivers(term)) == 1))}
-    losses = [
-        term
-        for state, rate in system.derivatives.items()
-        for sign, term in signed_terms(rate)
-        if sign < 0 and drivers(term) > {state}
+    contacts = [
+        term for state, rate in system.derivatives.items() for _, term in signed_terms(rate) if drivers(term) > {state}
     ]
-    names = dict.fromkeys(next((name for name in _factors(term) if name not in shared), "") for term in losses)
+    names = dict.fromkeys(next((name for name in _factors(term) if name not in shared), "") for term in contacts)
     names.pop("", None)
     return tuple(name for name in names if name not in system.affected_by(names.keys() - {name}))
 
@@ -90,6 +88,11 @@ def check_changeable(likelihood: Likelihood, name: str) -> None:
     raise EpijaxError(f"The model has no parameter, definition or flow {name!r}. {suggest(name, known)}")
 
 
+def mean_place(observation: Observation) -> int:
+    """Which argument of its family scales the mean."""
+    return int(observation.family.name == "binomial")
+
+
 @functools.lru_cache(maxsize=32)
 def with_walk(likelihood: Likelihood, names: tuple[str, ...], count: int) -> Likelihood:
     """`names`, or without any the observed means, are multiplied by a walk whose `count` steps are fitted too."""
@@ -107,7 +110,7 @@ def with_walk(likelihood: Likelihood, names: tuple[str, ...], count: int) -> Lik
         return likelihood
     observations = []
     for each in likelihood.observations:
-        mean = int(each.family.name == "binomial")
+        mean = mean_place(each)
         arguments = tuple(walking(node) if place == mean else node for place, node in enumerate(each.arguments))
         observations.append(dataclasses.replace(each, arguments=arguments))
     return dataclasses.replace(likelihood, observations=tuple(observations))

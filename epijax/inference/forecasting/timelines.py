@@ -27,14 +27,14 @@ def last_reports(data: Data, series: Sequence[str]) -> dict[str, float]:
 
 def times_after(data: Data, origin: float, horizon: int) -> np.ndarray:
     """The ends of the next periods. Months, quarters and years follow the calendar."""
-    months = data.period * DAYS_IN[data.unit] / _MONTH
-    if data.origin is None or months < 0.9 or abs(months - round(months)) > 0.05 or data.period % 7 == 0:
-        return origin + data.period * np.arange(1, horizon + 1)
-    last = data.dates(origin)[0]
-    if last != last.normalize() or data.period == round(data.period) == 1:
-        return origin + data.period * np.arange(1, horizon + 1)
-    step = pd.offsets.MonthEnd if last.is_month_end else lambda count: pd.DateOffset(months=count)
-    return np.array([data.time_of(last + step(ahead * round(months))) for ahead in range(1, horizon + 1)])
+    months = round(data.period * DAYS_IN[data.unit] / _MONTH)
+    if data.origin is not None and months:
+        dates, counts = data.dates([origin, *data.table["time"].iloc[:24]]), months * np.arange(1, horizon + 1)
+        if dates.is_month_end.all():
+            return np.array([data.time_of(dates[0] + pd.offsets.MonthEnd(count)) for count in counts.tolist()])
+        if dates.day.nunique() == 1:
+            return np.array([data.time_of(dates[0] + pd.DateOffset(months=count)) for count in counts.tolist()])
+    return origin + data.period * np.arange(1, horizon + 1)
 
 
 def extended(
