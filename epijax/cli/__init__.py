@@ -5,6 +5,8 @@ Each name in COMMANDS is a module here with a docstring (its help), `add_argumen
 """
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
 import os
@@ -33,6 +35,10 @@ COMMANDS = (
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Returns 0 when done, 1 if no fit was found and 2 for bad input."""
     _prepare_streams()
+    if argv is None:
+        # Importing and tracing make many objects that live to the end. Looking through them costs a tenth of a run.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     try:
         status = _dispatch(argv)
         sys.stdout.flush()

@@ -10,7 +10,7 @@ from jax import Array
 from epijax.engine.minimise import Local, Run, Status, choose
 
 # Gains below this many units of log-likelihood mean that the optimum is near, where secants are informative.
-_NEAR = 1.0
+_NEAR = 0.1
 _ROUNDING = 4e-15
 
 
@@ -21,15 +21,16 @@ class _Memory(NamedTuple):
     damping: Array
     promised: Array
     left: Array
+    is_detour: Array
 
 
 @dataclass(frozen=True)
 class Damped:
-    """Each step solves (B + damping·|g|·I) d = -g and costs one evaluation.
+    """Each step solves (B + damping·I) d = -g and costs one evaluation.
 
     `fisher` takes B from the Jacobian: Gauss-Newton for least squares, Fisher scoring otherwise. That matrix is
-    good from afar but converges only linearly when residuals are large, so `hybrid` hands over to BFGS updates
-    near the optimum. `bfgs` uses gradients alone.
+    good from afar but converges only linearly when residuals are large, so `hybrid` makes BFGS updates instead
+    near the optimum, whenever the last gain was not the one promised. `bfgs` uses gradients alone.
     """
 
     curvature: Literal["fisher", "bfgs", "hybrid"]
@@ -43,7 +44,8 @@ class Damped:
         return 4 if self.curvature == "bfgs" else 1
 
     def init(self, z: Array) -> _Memory:
-        return _Memory(z, jnp.zeros_like(z), jnp.zeros((len(z), len(z))), jnp.ones(()), jnp.ones(()), jnp.ones(()))
+        one = jnp.ones(())
+        return _Memory(z, jnp.zeros_like(z), jnp.zeros((len(z), len(z))), one, one, one, jnp.array(False))
 
     def step(self, local: Local, run: Run) -> Run:
         old, first = run.memory, run.steps == 0
@@ -55,38 +57,44 @@ class Damped:
         gain, noise = run.loss - loss, _ROUNDING * (jnp.abs(loss) + 100)
         finite = jnp.isfinite(loss + jnp.sum(gradient) + jnp.sum(fisher))
         moved = old.trial - run.z
-        secant = _bfgs_update(old.matrix, moved, gradient - old.gradient)
-        uses_secant = {"fisher": False, "bfgs": ~first, "hybrid": gain < _NEAR}[self.curvature]
-        matrix = jnp.where(uses_secant, secant, fisher)
+        misjudged = (gain < _NEAR) & (gain > -noise) & (jnp.abs(gain / old.promised - 1) > 0.3) & ~old.is_detour
+        uses_secant = {"fisher": False, "bfgs": ~first, "hybrid": misjudged}[self.curvature]
+        matrix = jnp.where(uses_secant, _bfgs_update(old.matrix, moved, gradient - old.gradient), fisher)
         # Secants can overstate curvature, so Fisher's matrix has its say on convergence where there is one.
         judges = matrix[None] if self.curvature != "hybrid" else jnp.stack([matrix, fisher])
         left = jnp.max(jax.vmap(lambda judge: _left_to_gain(local, old.trial, gradient, judge))(judges))
         # Within rounding error the loss cannot tell two points apart, but the gradient still can.
         accepted = finite & ((gain > 0) | ((gain > -noise) & (left < 0.9 * old.left)))
+        # A long step along a curved valley lands on its wall. One more step from there often finds the floor.
+        detour = ~accepted & finite & ~old.is_detour & (left > -0.2 * gain) & (gain < -noise)
+        detour &= self.curvature != "bfgs"
 
-        damping = jnp.where(first, 0.3, _next_damping(old, moved, accepted, gain, noise))
-        z, loss, gradient, matrix, left = choose(
-            accepted, (old.trial, loss, gradient, matrix, left), (run.z, run.loss, old.gradient, old.matrix, old.left)
-        )
-        trial = _propose(local, z, gradient, matrix, damping)
+        damping = _next_damping(old, moved, gradient, accepted, gain, noise)
+        damping = jnp.where(first, 0.05 * jnp.linalg.norm(gradient), jnp.where(detour, old.damping, damping))
+        here, best = (old.trial, gradient, matrix), (run.z, old.gradient, old.matrix)
+        trial = _propose(local, *choose(accepted | detour, here, best), damping)
+        (z, gradient, matrix), loss, left = choose(accepted, (here, loss, left), (best, run.loss, old.left))
         step = trial - z
-        promised = -jnp.sum(step * (gradient + 0.5 * _times(matrix, step)))
-        stalled = ~(jnp.max(jnp.abs(step)) > 1e-14) | (damping > 1e14)
-        stalled |= ~accepted & finite & (jnp.abs(old.promised) < noise)
+        promised = jnp.where(detour, old.promised, -jnp.sum(step * (gradient + 0.5 * _times(matrix, step))))
+        stalled = ~(jnp.max(jnp.abs(step)) > 1e-14) | (~accepted & finite & (jnp.abs(old.promised) < noise))
         status = jnp.select(
             [first & ~finite, left < local.tolerance, stalled],
             [Status.FAILED, Status.CONVERGED, Status.STALLED],
             Status.RUNNING,
         )
-        return Run(z, loss, status, run.steps, _Memory(trial, gradient, matrix, damping, promised, left))
+        memory = _Memory(trial, gradient, matrix, damping, promised, left, detour)
+        return Run(z, loss, status, run.steps, memory)
 
 
-def _next_damping(old: _Memory, moved: Array, accepted: Array, gain: Array, noise: Array) -> Array:
-    quality = jnp.where(old.promised > noise, gain / old.promised, 1.0)
-    eased = old.damping * jnp.where(quality > 0.7, 0.25, jnp.where(quality > 0.25, 1.0, 2.0))
+def _next_damping(old: _Memory, moved: Array, gradient: Array, accepted: Array, gain: Array, noise: Array) -> Array:
+    quality, slope = jnp.where(old.promised > noise, gain / old.promised, 1.0), jnp.linalg.norm(gradient)
+    # Far from the optimum the whole surface flattens by orders of magnitude, and the damping must follow.
+    flattening = jnp.where(gain > 1, jnp.clip(slope / jnp.linalg.norm(old.gradient), 0.01, 1), 1.0)
+    eased = old.damping * jnp.where(quality > 0.7, 0.25 * flattening, jnp.where(quality > 0.25, 1.0, 2.0))
     # Damping below the curvature along the failed step would only propose the same step again.
-    along = jnp.sum(moved * _times(old.matrix, moved)) / (jnp.sum(moved**2) * jnp.linalg.norm(old.gradient) + 1e-300)
-    return jnp.where(accepted, jnp.maximum(eased, 1e-10), jnp.maximum(4 * old.damping, 0.5 * along))
+    along = jnp.sum(moved * _times(old.matrix, moved)) / (jnp.sum(moved**2) + 1e-300)
+    raised = jnp.maximum(4 * old.damping, 0.5 * along)
+    return jnp.where(accepted, jnp.maximum(eased, 1e-12 * slope), raised)
 
 
 def _times(matrix: Array, vector: Array) -> Array:
@@ -119,12 +127,11 @@ def _propose(local: Local, z: Array, gradient: Array, matrix: Array, damping: Ar
     reach = 3 + 0.5 * jnp.abs(z)
     lower, upper = jnp.maximum(local.lower, z - reach), jnp.minimum(local.upper, z + reach)
     free = is_free(z, gradient, lower, upper)
-    ridge = damping * jnp.linalg.norm(jnp.where(free, gradient, 0.0))
 
     def solve(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         trial, free = carry
         held = jnp.where(free, 0.0, trial - z)
-        wanted = jnp.where(free, z - _solve(matrix, ridge, gradient + _times(matrix, held), free), trial)
+        wanted = jnp.where(free, z - _solve(matrix, damping, gradient + _times(matrix, held), free), trial)
         return jnp.clip(wanted, lower, upper), free & (wanted > lower) & (wanted < upper)
 
     return jax.lax.fori_loop(0, 2, solve, (z, free))[0]

@@ -56,6 +56,17 @@ def check_cancelled() -> None:
         raise KeyboardInterrupt
 
 
+@contextmanager
+def meanwhile(function: Callable[[], Any]) -> Iterator[None]:
+    """Run a function beside the block if there is a core to spare. Its result and its errors are dropped."""
+    if core_count() == 1:
+        yield
+        return
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(_using(current_devices())(function))
+        yield
+
+
 def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """`map` on worker threads, in order, reading `items` only a little ahead. Inside a worker it is plain `map`."""
     devices = current_devices()

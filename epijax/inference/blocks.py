@@ -28,7 +28,7 @@ def chunks(
 
     Light work has only a lane or two for each region, so it takes more regions to fill a block.
     """
-    size = size or (192 if current_devices()[0].platform == "cpu" else 4096) * (8 if is_light else 1)
+    size = size or (256 if current_devices()[0].platform == "cpu" else 4096) * (8 if is_light else 1)
     count = min(workers * -(-len(regions) // (workers * size)), max(len(regions) // 8, 1))
     edges = np.linspace(0, len(regions), count + 1).astype(int)
     return [regions[first:last] for first, last in itertools.pairwise(edges)]

@@ -26,7 +26,7 @@ class Effort(NamedTuple):
 
 
 ONE_OUTBREAK = Effort(((32, 16), (32, 48), (64, 64), (128, 64)), agreeing=6)
-MANY_REGIONS = Effort(((8, 12), (8, 16), (16, 32), (32, 64)), agreeing=5)
+MANY_REGIONS = Effort(((8, 8), (8, 12), (16, 24), (32, 48)), agreeing=4)
 
 
 def exact_effort(starts: int) -> Effort:
@@ -99,7 +99,9 @@ def _screen(batch: Batch, candidates: np.ndarray, count: int, *, with_users_star
     if with_users_start:
         given = batch.coordinates(batch.candidates.given)[:, None]
         groups[:, 0] = np.where(np.isnan(given), groups[:, 0], given)
-    scores = losses(batch.likelihood, batch.lanes(np.repeat(np.arange(regions), total)), groups.reshape(regions * total, size))
+    scores = losses(
+        batch.likelihood, batch.lanes(np.repeat(np.arange(regions), total)), groups.reshape(regions * total, size)
+    )
     winners = scores.reshape(regions, count, -1).argmin(axis=2)
     return np.take_along_axis(groups, winners[..., None, None], axis=2)[:, :, 0]
 

@@ -78,7 +78,8 @@ def _design(seed: int, wave: int, count: int, parameters: int, size: int) -> tup
     def shuffled(values: np.ndarray, columns: int) -> np.ndarray:
         return rng.permuted(np.tile(values[:, None], (1, columns)), axis=0)
 
-    tails = np.where(rng.random((count, 1)) < 0.15, 2.0, 1.0)
+    # A search that needs more waves has reason to doubt the guesses.
+    tails = rng.choice([1.0, 2.0, 4.0], (count, 1), p=[0.5, 0.3, 0.2] if wave else [0.85, 0.15, 0.0])
     ordered = (np.arange(count) + rng.random(count)) / count
     kinds = np.searchsorted(_UNIT_ODDS[:-1], shuffled(strata, parameters))
     return tails * shuffled(quantiles, parameters), kinds, shuffled(quantiles, size), shuffled(strata, size), ordered

@@ -85,9 +85,8 @@ class Densities:
                     fisher += jnp.sum(weight * information[at]) * jnp.outer(slope, slope)
                 else:
                     slope = jnp.where(weight > 0, slope, 0.0)
-                    products = slope @ jnp.concatenate([slope * (weight * information[at]), score[None]]).T
-                    gradient += products[:, -1]
-                    fisher += products[:, :-1]
+                    gradient += slope @ score
+                    fisher += (slope * (weight * information[at])) @ slope.T
         return self.loss(arguments, values, weights), gradient, fisher
 
 

@@ -13,7 +13,7 @@ from epijax.errors import EpijaxError
 from epijax.model.dynamics import evaluate_at
 from epijax.model.expression import Name, Number
 from epijax.model.forms import FIRST, LAST, TIMES_OF
-from epijax.problem.grid import Rows, build_grid, distance_to
+from epijax.problem.grid import Grid, Rows, build_grid, distance_to
 from epijax.problem.likelihood import Case
 from epijax.problem.observations import Observation
 from epijax.problem.supplies import covariate_arrays
@@ -53,6 +53,7 @@ class Layouts:
 
     def __init__(self, problem: "Problem") -> None:
         self.problem = problem
+        self._last_grid: tuple[tuple[Any, ...], Grid] | None = None
         table = problem.data.table
         self.time, self.start, self.value = (table[key].to_numpy(float) for key in ("time", "start", "value"))
         (regions, region_names), (series, series_names) = (pd.factorize(table[key]) for key in ("region", "series"))
@@ -85,7 +86,7 @@ class Layouts:
         earliest = None
         if problem.moving_start:
             earliest = problem.fitted["t0"].lower if "t0" in problem.fitted else -np.inf
-        grid = build_grid(series, start, earliest, problem.data.period, self._further_nodes(series, start, fixed))
+        grid = self._grid(series, start, earliest, self._further_nodes(series, start, fixed))
 
         positions = np.full(grid.opens.shape, -1)
         for placed, rows, steps in zip(positions, series, grid.steps, strict=True):
@@ -103,6 +104,14 @@ class Layouts:
         values = np.where(weights > 0, values, 1.0)
         case = Case(grid.times, grid.pull, values, weights, grid.opens, columns, fixed, np.zeros(size), np.ones(size))
         return Layout(region, case, positions, grid.long_intervals, tuple(cautions))
+
+    def _grid(self, series: list[Rows], start: float | None, earliest: float | None, extra: Any) -> Grid:
+        """Neighbouring regions usually have the same times, so the last grid is kept."""
+        arrays = (*(each for rows in series for each in (rows.time, rows.start)), np.asarray(extra, float))
+        key, last = (start, earliest, *(each.tobytes() for each in arrays)), self._last_grid
+        if last is None or last[0] != key:
+            last = self._last_grid = key, build_grid(series, start, earliest, self.problem.data.period, extra)
+        return last[1]
 
     def _fixed(self, region: str) -> dict[str, Any]:
         fixed = dict(self.problem.fixed)

@@ -49,7 +49,9 @@ def test_the_cache_is_private_and_neither_it_nor_the_xla_flag_changes_a_result(t
         subprocess.run(arguments, env={**os.environ, "XDG_CACHE_HOME": str(tmp_path), **settings}, check=True)
         return pd.read_csv(tmp_path / out / "estimates.csv")
 
-    plain = fit("plain", EPIJAX_CACHE="off", XLA_FLAGS="--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=0")
+    plain = fit(
+        "plain", EPIJAX_CACHE="off", XLA_FLAGS="--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=0"
+    )
     assert not (tmp_path / "epijax").exists()
     fit("cold", EPIJAX_CACHE="")
     (folder,) = (tmp_path / "epijax").iterdir()
