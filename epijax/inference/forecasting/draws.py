@@ -121,8 +121,12 @@ class Sampler:
         """The optimum for each region, mode and size of the walk, and the log of its posterior weight."""
         period, rows = self.batch.problem.data.period, []
         for index, solution in enumerate(self.solutions):
-            sizes = drift.candidate_sizes(size, np.ptp(self.knots[index]) / period)
-            rows += [(index, mode, *pair) for mode in _modes(solution, self.size) for pair in zip(*sizes, strict=True)]
+            sizes, chances = drift.candidate_sizes(size, np.ptp(self.knots[index]) / period)
+            rows += [
+                (index, mode, *pair)
+                for mode in _modes(solution, self.size)
+                for pair in zip(sizes, chances, strict=True)
+            ]
         region, values, sizes, chances = map(np.array, zip(*rows, strict=True))
         fits = self._minimise(self._walkers(region, values, sizes))
         loss, _, fisher = self._quadratic(fits)
@@ -190,7 +194,7 @@ class Sampler:
         unit = np.where(np.arange(size) < self.size, 1.0, walkers.tether.case.scale)
         frame = chains.local_frame(walkers.z, gradient, fisher, (walkers.lower, walkers.upper), unit)
         numbers = zip(*(chains.random_numbers(rng, count // len(rngs), size) for rng in rngs), strict=True)
-        chain = chains.Chain(*frame, walkers.lower, walkers.upper, *map(np.concatenate, numbers))
+        chain = chains.Chain._make([*frame, walkers.lower, walkers.upper, *map(np.concatenate, numbers)])
         return map_lanes(chains.run_chain, self.objective, walkers.lanes(self.width), chain)
 
     def _quadratic(self, walkers: Walkers) -> tuple[np.ndarray, ...]:

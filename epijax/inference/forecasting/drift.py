@@ -64,7 +64,7 @@ def held_drift(
     if not nodes or not values:
         return 0.0
     count = len(next(iter(values.values())))
-    times = np.tile(np.linspace(*ends, _TIMES), (count, 1))
+    times = np.tile(np.linspace(ends[0], ends[1], _TIMES), (count, 1))
     lanes = batch.replace(substeps=np.ones(1, int)).lanes(np.zeros(count, int), most=256)
     rates = map_lanes(_frozen_lane, (batch.likelihood, nodes), lanes, (values, times))
     with np.errstate(all="ignore"):
@@ -96,4 +96,4 @@ def _frozen_lane(static: tuple[Likelihood, tuple[Node, ...]], value: Any, case: 
     constants = likelihood.dynamics.constants({**case.fixed, **params})
     states = jax.tree.map(jnp.ones_like, likelihood.dynamics.initial(times[0], constants))
     fixed = {**dict.fromkeys(case.columns, 1.0), **constants, **states, _ORIGIN: times[-1]}
-    return jax.vmap(lambda t: sum(jnp.sum(evaluate(node, {**fixed, "t": t})) for node in nodes))(times)
+    return jax.vmap(lambda t: jnp.array([jnp.sum(evaluate(node, {**fixed, "t": t})) for node in nodes]).sum())(times)

@@ -28,7 +28,7 @@ def expected_lane(likelihood: Likelihood, values: Mapping[str, Any], case: Case,
 
 def at_steps(arguments: tuple[np.ndarray, ...], steps: np.ndarray) -> list[np.ndarray]:
     """One series' arguments by draw and chosen step."""
-    return np.broadcast_arrays(*(each[:, steps] if each.ndim > 1 else each[:, None] for each in arguments))
+    return list(np.broadcast_arrays(*(each[:, steps] if each.ndim > 1 else each[:, None] for each in arguments)))
 
 
 def observe(family: Family, arguments: list[np.ndarray], variance: np.ndarray, rng: np.random.Generator) -> np.ndarray:

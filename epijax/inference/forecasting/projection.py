@@ -116,7 +116,7 @@ class Future(NamedTuple):
         paths = []
         for series, (family, steps) in enumerate(zip(families, self.steps_after(self.origin), strict=True)):
             arguments, seen = at_steps(expected.arguments[series], steps), case.weights[series] > 0
-            pooled = max(np.count_nonzero(case.weights[[each == family for each in families]]), 1)
+            pooled = max(int(np.count_nonzero(case.weights[[each == family for each in families]])), 1)
             weight = case.weights[series, seen][-1] if seen.any() else 1.0
             variance = expected.variance[:, series] * pooled / self.rng.chisquare(pooled, len(self.sizes)) / weight
             values = observe(family, arguments, variance[:, None], self.rng) if noise else arguments[0]

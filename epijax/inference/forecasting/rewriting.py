@@ -10,7 +10,7 @@ from jax import Array
 
 from epijax.errors import EpijaxError, suggest
 from epijax.model.expression import TIME, Call, Name, Node, call, is_call, names_in, rewrite, signed_terms
-from epijax.model.statements import Definition, Flow, Initial, is_hidden
+from epijax.model.statements import Definition, Flow, Initial, Statement, is_hidden
 from epijax.model.syntax import Line
 from epijax.model.system import System
 from epijax.problem.likelihood import Likelihood
@@ -141,7 +141,10 @@ def _changed(
             node, lambda part: Name(standing_in.get(part.name, part.name)) if isinstance(part, Name) else None
         )
 
-    statements = [*added, *(Definition(new, changes[old](Name(old)), _LINE) for old, new in standing_in.items())]
+    statements: list[Statement] = [
+        *added,
+        *(Definition(new, changes[old](Name(old)), _LINE) for old, new in standing_in.items()),
+    ]
     observed = system.needed_by(*(node for each in likelihood.observations for node in each.arguments))
     # Summaries such as R0 are not forecast, and some would refuse a rate that now changes with time.
     unused = system.analysed - observed - system.solved_with()

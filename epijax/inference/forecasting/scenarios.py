@@ -143,7 +143,8 @@ class _Part(NamedTuple):
     cautions: tuple[str, ...]
 
 
-class _Comparison(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Comparison:
     changes: Mapping[str, Node]
     fixed: Mapping[str, Any]
     start: float | None
