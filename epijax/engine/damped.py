@@ -72,11 +72,12 @@ class Damped:
         damping = _next_damping(old, moved, gradient, accepted, gain, noise)
         damping = jnp.where(first, 0.05 * jnp.linalg.norm(gradient), jnp.where(detour, old.damping, damping))
         here, best = (old.trial, gradient, matrix), (run.z, old.gradient, old.matrix)
-        trial = _propose(local, *choose(accepted | detour, here, best), damping)
+        origin, slope, shape = choose(accepted | detour, here, best)
+        trial = _propose(local, origin, slope, shape, damping)
         (z, gradient, matrix), loss, left = choose(accepted, (here, loss, left), (best, run.loss, old.left))
         step = trial - z
         promised = jnp.where(detour, old.promised, -jnp.sum(step * (gradient + 0.5 * _times(matrix, step))))
-        stalled = ~(jnp.max(jnp.abs(step)) > 1e-14) | (~accepted & finite & (jnp.abs(old.promised) < noise))
+        stalled = ~(jnp.max(jnp.abs(step)) > 1e-14) | (~accepted & (jnp.abs(old.promised) < noise) & (left < 1e-4))
         status = jnp.select(
             [first & ~finite, left < local.tolerance, stalled],
             [Status.FAILED, Status.CONVERGED, Status.STALLED],
@@ -93,8 +94,10 @@ def _next_damping(old: _Memory, moved: Array, gradient: Array, accepted: Array, 
     eased = old.damping * jnp.where(quality > 0.7, 0.25 * flattening, jnp.where(quality > 0.25, 1.0, 2.0))
     # Damping below the curvature along the failed step would only propose the same step again.
     along = jnp.sum(moved * _times(old.matrix, moved)) / (jnp.sum(moved**2) + 1e-300)
-    raised = jnp.maximum(4 * old.damping, 0.5 * along)
-    return jnp.where(accepted, jnp.maximum(eased, 1e-12 * slope), raised)
+    raised = jnp.clip(0.5 * along, 4 * old.damping, 100 * old.damping)
+    # A step too short to measure has not failed.
+    is_futile = (jnp.abs(old.promised) < noise) & jnp.isfinite(gain)
+    return jnp.where(accepted | is_futile, jnp.maximum(eased, 1e-12 * slope), raised)
 
 
 def _times(matrix: Array, vector: Array) -> Array:

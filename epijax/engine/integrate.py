@@ -52,7 +52,7 @@ class CompactRK4(RK4):
     def step(self, terms: Any, t0: Any, t1: Any, y0: Tree, args: Any, solver_state: Any, made_jump: Any) -> Any:
         h = t1 - t0
 
-        def stage(carry: tuple[Tree, Tree], coefficients: Array) -> tuple[tuple[Tree, Tree], None]:
+        def stage(carry: tuple[Tree, Tree], coefficients: Any) -> tuple[tuple[Tree, Tree], None]:
             now, following, weight = h * coefficients
             slope = terms.vf(t0 + now, carry[0], args)
             point = jax.tree.map(lambda y, k: y + following * k, y0, slope)
@@ -89,7 +89,7 @@ def integrate(
     zeros = jax.tree.map(lambda rate: jnp.zeros(rate.shape), jax.eval_shape(field, times[0], y0)[1])
 
     def advance(start: Array, end: Array, y: Tree) -> Tree:
-        def rates(t: Array, y: Tree, _: None) -> Tree:
+        def rates(t: Any, y: Tree, _: Any) -> Tree:
             if breakpoints is not None:
                 inset = _INSET * (end - start)
                 t = jnp.where(t < start + inset, start + inset, jnp.where(t > end - inset, end - inset, t))
@@ -149,7 +149,7 @@ def _adaptive_steps(rates: Callable[..., Tree], start: Array, end: Array, y: Tre
     # One flat vector suits implicit solvers, and diffrax cannot take a tree with an empty branch.
     flat, unravel = ravel_pytree(y)
 
-    def rescaled(s: Array, y: Array, _: None) -> Array:
+    def rescaled(s: Any, y: Any, _: Any) -> Array:
         return ravel_pytree(rates(start + s * (end - start), unravel(y * unit), None))[0] * ((end - start) / unit)
 
     solution = diffrax.diffeqsolve(

@@ -2,7 +2,7 @@
 
 import enum
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -26,8 +26,8 @@ class Status(enum.IntEnum):
     DROPPED = 5
 
 
-class Objective(Protocol):
-    """A hashable loss in units of log-likelihood, over coordinates in which 1 is a sizeable step."""
+class Objective(Hashable, Protocol):
+    """A loss in units of log-likelihood, over coordinates in which 1 is a sizeable step."""
 
     @property
     def reversible(self) -> bool:
@@ -60,8 +60,8 @@ class Run(NamedTuple):
     memory: Tree
 
 
-class Optimizer(Protocol):
-    """A hashable rule for one step. It must keep `z` within the bounds."""
+class Optimizer(Hashable, Protocol):
+    """A rule for one step. It must keep `z` within the bounds."""
 
     @property
     def uses_gradient_alone(self) -> bool: ...

@@ -79,7 +79,8 @@ def curvature_at(point: Point, z: np.ndarray, lower: np.ndarray, upper: np.ndarr
         on_bound,
         faded,
         _left_to_gain(point.gradient, fisher, ~(on_bound & (pressure > 0))),
-        np.any((ratios < -1e-3) & (_lengths(turned, edge, strides) < UNDETERMINED), axis=1),
+        # Beside an edge the matrix is part Hessian and part Fisher's, so its signs prove nothing.
+        np.any((ratios < -1e-3) & (_lengths(turned, edge, strides) < UNDETERMINED), axis=1) & ~edge.any(axis=1),
         np.all((information * strides**2 <= 1e-8) & ~on_bound, axis=1) & bool(z.shape[1]),
     )
 

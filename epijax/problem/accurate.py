@@ -34,7 +34,7 @@ def _settled_substeps(likelihood: Likelihood, params: dict[str, Array], case: Ca
     def halve_step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         return 2 * carry[0], carry[2], likelihood.log_likelihood(params, case, 2 * carry[0])
 
-    return jax.lax.while_loop(unsettled, halve_step, (substeps, jnp.nan, jnp.nan))[0]
+    return jax.lax.while_loop(unsettled, halve_step, (substeps, jnp.array(jnp.nan), jnp.array(jnp.nan)))[0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

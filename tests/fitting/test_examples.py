@@ -36,6 +36,8 @@ def test_hiv_to_2010_gives_the_textbook_estimates():
 
 @pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs Unix permissions")
 def test_the_cache_is_private_and_neither_it_nor_the_xla_flag_changes_a_result(tmp_path):
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+
     def fit(out, **settings):
         arguments = [
             sys.executable,
@@ -46,7 +48,7 @@ def test_the_cache_is_private_and_neither_it_nor_the_xla_flag_changes_a_result(t
             "--out",
             tmp_path / out,
         ]
-        subprocess.run(arguments, env={**os.environ, "XDG_CACHE_HOME": str(tmp_path), **settings}, check=True)
+        subprocess.run(arguments, env={**inherited, "XDG_CACHE_HOME": str(tmp_path), **settings}, check=True)
         return pd.read_csv(tmp_path / out / "estimates.csv")
 
     plain = fit(
