@@ -79,7 +79,7 @@ def _view(rows: pd.DataFrame, is_log: bool) -> np.ndarray:
     reach, limits = 1.5 * np.median(widths) if len(widths) else 0, style.finite(lower, upper, low, high)
     reach = min(reach, high - low) if high > low and len(known) > 5 else reach
     low, high = max(low - reach, limits.min()), min(high + reach, limits.max())
-    ends = np.array([low, high]) + np.array([-0.05, 0.05]) * (high - low or abs(high) or 1)
+    ends = np.array([low, high]) + np.array([-0.05, 0.05]) * (high - low or 20 * abs(high) or 20)
     return np.exp(ends.clip(-300, 300)) if is_log else ends
 
 

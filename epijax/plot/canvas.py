@@ -47,7 +47,7 @@ def panels(ax: Any, count: int = 1, *, columns: int = 1, size: tuple[float, floa
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     for each in axes:
         each.spines[["top", "right"]].set_visible(False)
-        each.tick_params(labelsize="small")
+        each.tick_params(which="both", labelsize="small")
         for axis in (each.xaxis, each.yaxis):
             axis.offsetText.set_fontsize("small")
     return axes
@@ -80,7 +80,7 @@ def as_svg(draw: Callable[[], Any]) -> bytes:
             matplotlib.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "epijax"})
             warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")  # The viewer has fonts.
             figure = np.ravel(draw())[-1].figure
-            figure.savefig(output, format="svg", dpi=144, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+            figure.savefig(output, format="svg", dpi=110, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     finally:
         _is_offscreen.reset(token)
     return output.getvalue()

@@ -99,11 +99,13 @@ def contours(surface: Surface, *, path: Descent | None = None, ax: Any = None) -
 
 
 def _levels(loss: np.ndarray) -> np.ndarray:
-    """Round numbers, spaced evenly in their logarithm. They include 3, which bounds a 95% region."""
-    top = style.finite(loss, 1e-3).max()
-    ladder = np.outer(10.0 ** np.arange(-5, 13), [1, 2, 3, 5, 7] if top < 10 else [1, 2, 3, 5] if top < 100 else [1, 3])
+    """Round numbers, spaced evenly in their logarithm. One that encloses very few points would break into beads."""
+    known = style.finite(loss, 1e-3)
+    top = known.max()
+    bottom = min(max(1, np.quantile(known, 0.03)), top / 20)
+    ladder = np.outer(10.0 ** np.arange(-5, 13), [1, 2, 3, 5] if top < 100 else [1, 3])
     ladder = ladder.ravel()
-    return ladder[(ladder >= min(1, top / 20)) & (ladder <= top)][:14]
+    return ladder[(ladder >= bottom) & (ladder <= top)][:14]
 
 
 def _draw_path(ax: Any, path: Descent, surface: Surface) -> None:

@@ -102,6 +102,8 @@ def residuals(fit: Fit, *, against: str = "time", series: Names = None, seed: in
     if against not in _AGAINST:
         raise EpijaxError(f"`against` cannot be {against!r}. {suggest(against, _AGAINST)}")
     names, table = choose(series, fit.fitted["series"], "series"), fit.residuals(seed=seed)
+    if not np.isfinite(table["quantile"]).any():
+        raise EpijaxError("The model meets the data exactly, so there are no residuals to plot.")
     axes = panels(ax, len(names))
     for panel, name in zip(axes, names, strict=True):
         rows = table[(table["series"] == name) & np.isfinite(table["quantile"])]

@@ -108,9 +108,18 @@ def spans_decades(values: Any) -> bool:
 
 
 def set_scale(ax: Any, axis: str, is_log: bool) -> None:
-    if is_log:
-        getattr(ax, f"set_{axis}scale")("log")
-        getattr(ax, f"{axis}axis").set_major_formatter(plain_number)
+    """A log axis shows plain numbers, with 3, 30 and so on too if it is short."""
+    if not is_log:
+        return
+    getattr(ax, f"set_{axis}scale")("log")
+    ticks = getattr(ax, f"{axis}axis")
+
+    def between(value: float, _position: Any) -> str:
+        low, high = ticks.get_view_interval()
+        return plain_number(value) if high < 200 * low and f"{value:.0e}".startswith("3") else ""
+
+    ticks.set_major_formatter(plain_number)
+    ticks.set_minor_formatter(between)
 
 
 def plain_number(value: float, _position: Any = None) -> str:

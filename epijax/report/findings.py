@@ -51,7 +51,10 @@ def of_many(fits: RegionFits) -> list[Html]:
         summary = fits.summary().reset_index()
         summary["identified"] = summary["identified"].map("in {:.0%}".format)
         sections.append(section("Estimates over the regions", table(summary)))
-    sections += [section("Cautions", _common_cautions(ordered)), section("Regions", region_table(fits, ordered))]
+    sections += [
+        section("Cautions by region", _common_cautions(ordered)),
+        section("Regions", region_table(fits, ordered)),
+    ]
     return [*sections, section("Plots", *_region_plots(fits, ordered))] if len(fits) else sections
 
 

@@ -2,12 +2,14 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping
+from pathlib import PureWindowsPath
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from epijax.data import Data
+from epijax.data.table import plural
 from epijax.inference.settings import Settings
 from epijax.model.statements import is_hidden
 from epijax.problem import Problem
@@ -52,10 +54,12 @@ def data_section(data: Data) -> Html:
     done = [*(f"{name}: running totals were turned into counts per interval." for name in data.cumulative), *data.notes]
     parts.append(bullets(done) if done else tag("p", "Nothing: the values were used as they were read."))
     if count := len(data.repairs):
-        summary = f"The {count:,} changed value(s)" + f": the first {_MOST_REPAIRS}" * (count > _MOST_REPAIRS)
+        summary = plural(count, "changed value") + f" in the fitted data: the first {_MOST_REPAIRS}" * (
+            count > _MOST_REPAIRS
+        )
         parts.append(tag("details", tag("summary", summary), table(_repairs(data))))
     if data.source:
-        options = "\n".join(f"{key} = {_written(value)}" for key, value in data.source.items())
+        options = "\n".join(f"{key} = {_written(value, key)}" for key, value in data.source.items())
         parts.append(tag("details", tag("summary", "The options that read them"), tag("pre", options)))
     return section("Data", *parts)
 
@@ -65,9 +69,11 @@ def _repairs(data: Data) -> pd.DataFrame:
     return repairs if data.origin is None else repairs.assign(time=data.dates(repairs["time"]).astype(str))
 
 
-def _written(value: Any) -> str:
+def _written(value: Any, key: str = "") -> str:
+    if key == "file":  # A report is passed around, and should not show how its author's disk is laid out.
+        return PureWindowsPath(str(value)).name
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{key} = {_written(each)}" for key, each in value.items()) + "}"
+        return "{" + ", ".join(f"{name} = {_written(each, name)}" for name, each in value.items()) + "}"
     return ", ".join(map(_written, value)) if isinstance(value, list | tuple) else str(value)
 
 

@@ -7,6 +7,7 @@ from importlib import resources
 from pathlib import Path
 
 from epijax import __version__
+from epijax.data.table import plural
 from epijax.errors import EpijaxError
 from epijax.inference.region_results import RegionFits
 from epijax.inference.results import Fit
@@ -37,7 +38,7 @@ def render(result: Fit | RegionFits) -> bytes:
         title = f"Fit to {series}" + f" in {result.region}" * (result.region != "all")
         sections = findings.of_one(result)
     else:
-        title = f"Fits to {series} in {len(result.solutions):,} region(s)"
+        title = f"Fits to {series} in {plural(len(result.solutions), 'region')}"
         sections = [*findings.of_many(result), tag("script", script)]
     # The browser itself then refuses every request, and every script but this one.
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()

@@ -15,7 +15,7 @@ from epijax.plot.style import percent
 from epijax.report.markup import Html, joined, tag
 
 # These bound the page's size, at about 5 bytes a point of a curve and 10 an estimate.
-MOST_POINTS, _MOST_ESTIMATES = 250_000, 1_000_000
+_MOST_POINTS, _MOST_ESTIMATES = 250_000, 1_000_000
 _COLUMNS = 8
 
 
@@ -43,7 +43,7 @@ def region_table(fits: RegionFits, ordered: Sequence[Solution]) -> Html:
     )
     return joined(
         [
-            tag("p", advice, " An estimate marked ~ is weakly determined, and one marked ? is not.", class_="aside"),
+            tag("p", advice, " An estimate marked * is weakly determined, and one marked ? is not.", class_="aside"),
             tag("noscript", "This table needs JavaScript. The files fits.csv and estimates.csv hold the same."),
             tag("div", *controls, class_="controls"),
             tag("div", tag("table", tag("thead"), tag("tbody"), id="regions"), class_="scrolls"),
@@ -95,7 +95,7 @@ def _parameters(ordered: Sequence[Solution]) -> list[dict[str, str]]:
 def _curves(fits: RegionFits, ordered: Sequence[Solution]) -> list[list[dict[str, str]]]:
     """By region and series, as far down the table as there is room."""
     sizes = np.cumsum([0 if each.positions is None else len(each.positions) for each in ordered])
-    kept = ordered[: np.searchsorted(sizes, MOST_POINTS, side="right")]
+    kept = ordered[: int(np.searchsorted(sizes, _MOST_POINTS, side="right"))]
     table = tables.fitted_table(fits.problem, kept)
     time, observed, fitted = (table[key].to_numpy() for key in ("time", "observed", "fitted"))
     dates = None if fits.problem.data.origin is None else table["date"].to_numpy().astype("datetime64[D]")

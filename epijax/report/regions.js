@@ -3,7 +3,7 @@
 
 const PAGE = 25;
 const SPECIAL = { inf: Infinity, "-inf": -Infinity };
-const MARKS = { w: "~ ", n: "? " };
+const MARKS = { w: " *", n: " ?" };
 const VERDICTS = { y: "yes", w: "weak", n: "no" };
 const byId = (id) => document.getElementById(id);
 const numbers = (text) => Float64Array.from(text.split(" "), (each) => SPECIAL[each] ?? Number(each));
@@ -41,7 +41,7 @@ function columnsOf(data) {
     ...data.parameters.slice(0, data.columns).map(({ name, estimate, verdict }) => ({
       name,
       values: estimate,
-      text: (row) => (MARKS[verdict[row]] ?? "") + shown(estimate[row]),
+      text: (row) => shown(estimate[row]) + (MARKS[verdict[row]] ?? ""),
       isDoubtful: (row) => verdict[row] in MARKS,
     })),
     decimal("log-likelihood", numbers(data.loglik)),
@@ -88,7 +88,7 @@ function details(data, row) {
   const rows = data.parameters.map(({ name, estimate, lower, upper, verdict }) =>
     line("td", [name, ...[estimate, lower, upper].map((each) => shown(each[row])), VERDICTS[verdict[row]]]),
   );
-  const absent = `To keep this page small, only the first ${counted(data.curves.length)} regions have a curve.`;
+  const absent = `To keep this page small, only the ${counted(data.curves.length)} most doubtful regions have a curve.`;
   const charts = data.curves[row]?.map(chart) ?? [make("p", { class: "aside" }, absent)];
   return [...parts, make("div", { class: "beside" }, make("table", {}, head, ...rows), ...charts)];
 }
