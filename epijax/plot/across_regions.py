@@ -18,16 +18,19 @@ _MOST_NAMED, _MOST_MARKS = 40, 2000
 _VERDICTS = {"yes": ("determined", style.BLUE, "o"), "other": ("weakly or not determined", style.VERMILION, "x")}
 
 
-def estimates(fits: RegionFits | Fit, names: Names = None, *, ax: Any = None) -> Any:
+def estimates(fits: RegionFits | Fit, names: Names = None, *, regions: Names = None, ax: Any = None) -> Any:
     """Each region's estimate and interval, with a panel for each parameter.
 
-    Up to 40 regions are named, in the order of the first parameter. More are ranked within each panel.
+    Up to 40 regions are named, in the order of `regions` or else of the first parameter. More are ranked within
+    each panel.
     """
     expect(fits, RegionFits | Fit, "estimates", "the result of fit_regions or fit")
     table = fits.to_frame()
     chosen = choose(names, table["parameter"], "parameter")
-    groups = table.groupby("parameter")
-    order = groups.get_group(chosen[0]).sort_values("estimate")["region"]
+    order = list(table[table["parameter"] == chosen[0]].sort_values("estimate")["region"])
+    if regions is not None:
+        order = choose(regions, order, "region", most=None)[::-1]
+    groups = table[table["region"].isin(order)].groupby("parameter")
     is_named = len(order) <= _MOST_NAMED
     size = (3.1 if len(chosen) > 1 else 6.0, 0.9 + 0.17 * len(order)) if is_named else None
     axes = panels(ax, len(chosen), columns=3, size=size)
@@ -36,7 +39,7 @@ def estimates(fits: RegionFits | Fit, names: Names = None, *, ax: Any = None) ->
         if is_named:
             _draw_intervals(panel, rows.set_index("region").reindex(order), np.arange(len(order)), "x")
             panel.set_yticks(range(len(order)), [style.plain(each, 24) if is_first else "" for each in order])
-            panel.yaxis.set_visible(list(order) != ["all"])
+            panel.yaxis.set_visible(order != ["all"])
             panel.set(xlabel=style.plain(name, 30), ylim=(-0.7, len(order) - 0.3))
         else:
             ranks = np.unique(np.linspace(0, len(rows) - 1, _MOST_MARKS).round().astype(int))
@@ -90,7 +93,8 @@ def regions(fits: RegionFits | Fit, regions: Names = None, *, series: Names = No
     multiples = Multiples(fits.problem.data, list(solutions), [each.series for each in fits.problem.observations])
     for panel, region, name in multiples.lay_out(regions, series, ax):
         rows = tables.fitted_table(fits.problem, [solutions[region]])
-        draw_fitted(panel, rows[rows["series"] == name], is_small=multiples.is_small)
+        rows = rows[rows["series"] == name]
+        draw_fitted(panel, rows, rows, is_small=multiples.is_small)
     return multiples.finish()
 
 

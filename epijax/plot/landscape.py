@@ -11,7 +11,7 @@ from epijax.inference.profile_curves import Profile, profile
 from epijax.inference.results import Fit
 from epijax.inference.surface import Surface
 from epijax.plot import style
-from epijax.plot.canvas import drawn, panels
+from epijax.plot.canvas import drawn, import_matplotlib, panels
 from epijax.plot.observed import name_region
 from epijax.plot.selection import Names, choose, expect
 
@@ -78,12 +78,9 @@ def contours(surface: Surface, *, path: Descent | None = None, ax: Any = None) -
     expect(surface, Surface, "contours", "the result of loss_surface")
     expect(path, Descent | None, "contours", "as `path` the result of coordinate_descent")
     (panel,) = axes = panels(ax, size=(6.0, 4.6))
-    from matplotlib.colors import LogNorm
-
-    grid, levels = (surface.x_values, surface.y_values), _levels(surface.loss)
-    loss = np.ma.masked_invalid(surface.loss).clip(levels[0] / 10, None)
-    shades = LogNorm(levels[0] / 100, levels[-1])
-    panel.contourf(*grid, loss, [levels[0] / 20, *levels], cmap="Blues_r", norm=shades, alpha=0.8)
+    grid, loss, levels = (surface.x_values, surface.y_values), np.ma.masked_invalid(surface.loss), _levels(surface.loss)
+    shades = import_matplotlib().colormaps["Blues"](np.linspace(0.6, 0.03, len(levels) + 1))
+    panel.contourf(*grid, loss, levels, colors=shades, extend="both")
     lines = panel.contour(*grid, loss, levels, colors=style.INK, linewidths=0.5)
     if path is not None:
         _draw_path(panel, path, surface)
@@ -99,13 +96,16 @@ def contours(surface: Surface, *, path: Descent | None = None, ax: Any = None) -
 
 
 def _levels(loss: np.ndarray) -> np.ndarray:
-    """Round numbers, spaced evenly in their logarithm. One that encloses very few points would break into beads."""
-    known = style.finite(loss, 1e-3)
+    """Round numbers that span the surface. One that encloses very few points would break into beads."""
+    from matplotlib.ticker import MaxNLocator
+
+    known = style.finite(loss, 0, 1e-3)
     top = known.max()
-    bottom = min(max(1, np.quantile(known, 0.03)), top / 20)
-    ladder = np.outer(10.0 ** np.arange(-5, 13), [1, 2, 3, 5] if top < 100 else [1, 3])
-    ladder = ladder.ravel()
-    return ladder[(ladder >= bottom) & (ladder <= top)][:14]
+    bottom = max(min(1, top / 20), np.quantile(known, 0.03))
+    if top < 10 * bottom:
+        return np.asarray(MaxNLocator(10).tick_values(bottom, top))
+    ladder = np.outer(10.0 ** np.arange(-5, 13), [1, 2, 3, 5] if top < 300 * bottom else [1, 3]).ravel()
+    return ladder[(ladder >= min(bottom, 1e9)) & (ladder <= top)][:14]
 
 
 def _draw_path(ax: Any, path: Descent, surface: Surface) -> None:

@@ -12,6 +12,7 @@ from epijax.inference.results import Fit
 from epijax.plot import style
 from epijax.plot.canvas import drawn, panels
 from epijax.plot.selection import Names, choose, expect
+from epijax.plot.smoothing import smoothed
 from epijax.problem import Problem
 
 _AGAINST = ("time", "fitted", "normal")
@@ -69,11 +70,12 @@ def fit(fit: Fit, *, series: Names = None, bands: bool = True, level: float | No
     axes, share = panels(ax, len(names)), style.percent(level or fit.settings.level)
     for panel, name in zip(axes, names, strict=True):
         rows = table[table["series"] == name]
-        times = style.when(rows)
-        draw_fitted(panel, rows)
+        curve = smoothed(fit, rows) if bands else rows
+        times = style.when(curve)
+        draw_fitted(panel, rows, curve)
         if bands:
-            style.band(panel, times, rows["lower"], rows["upper"], label=f"{share} for the curve")
-            limits = rows["prediction_lower"], rows["prediction_upper"]
+            style.band(panel, times, curve["lower"], curve["upper"], label=f"{share} for the curve")
+            limits = curve["prediction_lower"], curve["prediction_upper"]
             style.band(panel, times, *limits, alpha=0.13, label=f"{share} for new values")
         style.keep_in_view(panel, rows["observed"], rows["fitted"])
         panel.set_ylabel(style.plain(name))
@@ -83,9 +85,9 @@ def fit(fit: Fit, *, series: Names = None, bands: bool = True, level: float | No
     return drawn(axes)
 
 
-def draw_fitted(ax: Any, rows: pd.DataFrame, *, is_small: bool = False) -> None:
+def draw_fitted(ax: Any, rows: pd.DataFrame, curve: pd.DataFrame, *, is_small: bool = False) -> None:
     style.dots(ax, style.when(rows), rows["observed"], is_small=is_small, label="observed")
-    ax.plot(style.when(rows), rows["fitted"], color=style.BLUE, linewidth=1.8, label="fitted", zorder=4)
+    ax.plot(style.when(curve), curve["fitted"], color=style.BLUE, linewidth=1.8, label="fitted", zorder=4)
 
 
 def name_region(ax: Any, region: str) -> None:

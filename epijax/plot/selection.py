@@ -21,8 +21,8 @@ def expect(subject: Any, kinds: Any, plot: str, source: str) -> None:
 
 def choose(asked: Names, known: Iterable[str], what: str, *, most: int | None = MOST_PANELS) -> list[str]:
     """The names that were asked for, where `b` stands for `b[0]`, `b[1]`...; by default the first few known."""
-    known = list(dict.fromkeys(known))
-    chosen = known[:most] if asked is None else []
+    known = dict.fromkeys(known)
+    chosen = list(known)[:most] if asked is None else []
     for name in () if asked is None else map(str, asked if pd.api.types.is_list_like(asked) else [asked]):
         found = [name] if name in known else [each for each in known if each.startswith(f"{name}[")]
         if not found:

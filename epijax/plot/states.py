@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from epijax.errors import EpijaxError
@@ -15,8 +14,8 @@ from epijax.plot import style
 from epijax.plot.canvas import drawn, panels
 from epijax.plot.observed import name_region
 from epijax.plot.selection import Names, choose, expect
+from epijax.plot.smoothing import smooth_times
 
-_SMOOTH = 100
 _KEYS = ("region", "draw", "time", "date")
 
 
@@ -56,9 +55,7 @@ def compartments(
 def _curves(subject: Fit | Trajectory | Simulation, names: Names) -> pd.DataFrame:
     if isinstance(subject, Fit):
         states = [name for name in subject.problem.system.states if not is_hidden(name)]
-        return trajectory(
-            subject, (states or None) if names is None else names, times=_smooth_times(subject)
-        ).to_frame()
+        return trajectory(subject, (states or None) if names is None else names, times=smooth_times(subject)).to_frame()
     table = subject.to_frame()
     if isinstance(subject, Simulation):
         if "region" in table and table["region"].nunique() > 1:
@@ -72,14 +69,6 @@ def _curves(subject: Fit | Trajectory | Simulation, names: Names) -> pd.DataFram
     return table[table["name"].isin(choose(names, table["name"], "curve", most=None))]
 
 
-def _smooth_times(fit: Fit) -> np.ndarray | None:
-    times = np.unique(fit.fitted["time"])
-    if fit.problem.system.timestep or not 1 < len(times) < _SMOOTH / 2:
-        return None
-    parts = _SMOOTH // len(times)
-    return np.interp(np.arange((len(times) - 1) * parts + 1) / parts, np.arange(len(times)), times)
-
-
 def rt(fit: Fit, *, flows: Names = None, level: float | None = None, ax: Any = None) -> Any:
     """The reproduction number through time, with its band.
 
@@ -87,7 +76,7 @@ def rt(fit: Fit, *, flows: Names = None, level: float | None = None, ax: Any = N
     """
     expect(fit, Fit, "rt", "the result of fit")
     extended, name = (fit, "Rt") if flows is None and "Rt" in fit.problem.system.varying else _with_rt(fit, flows)
-    curve = trajectory(extended, name, times=_smooth_times(fit), level=level)
+    curve = trajectory(extended, name, times=smooth_times(fit), level=level)
     rows = curve.to_frame()
     (panel,) = axes = panels(ax)
     panel.plot(style.when(rows), rows["estimate"], color=style.BLUE, linewidth=1.8, label="estimate")

@@ -73,6 +73,13 @@ def test_few_estimates_stand_beside_their_names_and_an_open_interval_runs_to_the
     assert interval[1, 0] == second.get_xlim()[1]
 
 
+def test_estimates_keep_the_order_of_the_regions_asked_for(towns):
+    asked = ["town 5", "town 1", "town 9"]
+    ax = ej.plot.estimates(towns, "a", regions=asked)
+    assert [each.get_text() for each in ax.get_yticklabels()][::-1] == asked
+    assert list(ax.lines[0].get_xdata())[::-1] == [towns[name].params["a"] for name in asked]
+
+
 def test_comparison_of_one_region_and_of_many(towns):
     worse = {name: each.replace(loglik=each.loglik - 2) for name, each in towns.solutions.items()}
     rival = dataclasses.replace(towns, solutions=worse)

@@ -4,7 +4,7 @@ import sys
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from scipy import stats
+from scipy import integrate, stats
 
 import epijax as ej
 
@@ -24,9 +24,20 @@ def test_fit_shows_the_data_the_curve_and_both_bands(school_fit):
     ax, table = ej.plot.fit(school_fit, level=0.8), school_fit.bands(level=0.8)
     shown = marks(ax)
     np.testing.assert_array_equal(shown["observed"].get_xydata(), table[["time", "observed"]])
-    np.testing.assert_array_equal(shown["fitted"].get_ydata(), table["fitted"])
-    np.testing.assert_allclose(edges(shown["80% for the curve"], table["time"]), table[["lower", "upper"]])
-    np.testing.assert_allclose(edges(shown["80% for new values"], table["time"]), table.filter(like="prediction"))
+    times, curve = shown["fitted"].get_data()
+    params = school_fit.params
+
+    def rates(_, y):
+        return [-params["beta"] * y[0] * y[1], params["beta"] * y[0] * y[1] - params["alpha"] * y[1]]
+
+    assert len(times) > 80
+    np.testing.assert_allclose(
+        curve, integrate.solve_ivp(rates, (3, 14), [738, 25], t_eval=times, rtol=1e-9).y[1], 1e-4
+    )
+    np.testing.assert_allclose(edges(shown["80% for the curve"], table["time"]), table[["lower", "upper"]], atol=0.01)
+    np.testing.assert_allclose(
+        edges(shown["80% for new values"], table["time"]), table.filter(like="prediction"), atol=0.01
+    )
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("day", "ill")
 
 
