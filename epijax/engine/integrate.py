@@ -1,79 +1,24 @@
 """Solve an ODE from node to node of a grid."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import diffrax
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+
+from epijax.engine.solvers import is_adaptive
 
 Tree = Any
 Field = Callable[[Array, Tree], tuple[Tree, Tree]]
 
 _RELATIVE_TOLERANCE = 1e-9
 _MAX_ADAPTIVE_STEPS = 2_000
+_HUGE = 1e60
 # Rates are read this fraction of an interval inside its ends, so that a jump at a node counts on one side only.
 _INSET = 1e-9
-
-
-class RK4(diffrax.AbstractSolver):
-    """The classical Runge-Kutta method, with its stages unrolled so that XLA can fuse them."""
-
-    term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
-
-    def order(self, terms: Any) -> int:
-        return 4
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Tree, args: Any) -> None:
-        return None
-
-    def func(self, terms: Any, t0: Any, y0: Tree, args: Any) -> Tree:
-        return terms.vf(t0, y0, args)
-
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Tree, args: Any, solver_state: Any, made_jump: Any) -> Any:
-        h = t1 - t0
-        half, sixth = 0.5 * h, h / 6
-        middle = t0 + half
-        k1 = terms.vf(t0, y0, args)
-        k2 = terms.vf(middle, jax.tree.map(lambda y, k: y + half * k, y0, k1), args)
-        k3 = terms.vf(middle, jax.tree.map(lambda y, k: y + half * k, y0, k2), args)
-        k4 = terms.vf(t1, jax.tree.map(lambda y, k: y + h * k, y0, k3), args)
-        y1 = jax.tree.map(lambda y, a, b, c, d: y + sixth * (a + d + 2 * (b + c)), y0, k1, k2, k3, k4)
-        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
-
-
-class CompactRK4(RK4):
-    """The same method with its stages in a loop: slower to run, but a quarter of the code to compile."""
-
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Tree, args: Any, solver_state: Any, made_jump: Any) -> Any:
-        h = t1 - t0
-
-        def stage(carry: tuple[Tree, Tree], coefficients: Any) -> tuple[tuple[Tree, Tree], None]:
-            now, following, weight = h * coefficients
-            slope = terms.vf(t0 + now, carry[0], args)
-            point = jax.tree.map(lambda y, k: y + following * k, y0, slope)
-            return (point, jax.tree.map(lambda y, k: y + weight * k, carry[1], slope)), None
-
-        tableau = np.array([[0, 1 / 2, 1 / 6], [1 / 2, 1 / 2, 1 / 3], [1 / 2, 1, 1 / 3], [1, 0, 1 / 6]])
-        y1 = jax.lax.scan(stage, (y0, y0), tableau)[0][1]
-        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
-
-
-def compact(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
-    """The form of a solver for programs that run too seldom to repay a long compilation."""
-    return CompactRK4() if isinstance(solver, RK4) else solver
-
-
-def is_adaptive(solver: diffrax.AbstractSolver) -> bool:
-    return isinstance(solver, diffrax.AbstractAdaptiveSolver)
-
-
-def stiff_solver() -> diffrax.AbstractSolver:
-    return diffrax.Kvaerno5()
 
 
 def integrate(
@@ -149,20 +94,34 @@ def _adaptive_steps(rates: Callable[..., Tree], start: Array, end: Array, y: Tre
     # One flat vector suits implicit solvers, and diffrax cannot take a tree with an empty branch.
     flat, unravel = ravel_pytree(y)
 
-    def rescaled(s: Any, y: Any, _: Any) -> Array:
+    def slopes(s: Any, y: Array) -> Array:
         return ravel_pytree(rates(start + s * (end - start), unravel(y * unit), None))[0] * ((end - start) / unit)
 
+    def is_sound(s: float, y: Array) -> Array:
+        return jnp.all(jnp.abs(y) < _HUGE) & jnp.all(jnp.abs(slopes(s, y)) < _HUGE)
+
+    can_start = is_sound(0.0, flat / unit)
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(rescaled),
+        diffrax.ODETerm(lambda s, y, _: jnp.where(can_start, _finite(slopes(s, y)), 0.0)),
         solver,
         t0=0.0,
         t1=1.0,
         dt0=0.25,
-        y0=flat / unit,
+        y0=_finite(flat / unit),
         stepsize_controller=diffrax.PIDController(rtol=_RELATIVE_TOLERANCE, atol=_RELATIVE_TOLERANCE),
         adjoint=diffrax.ForwardMode(),
         max_steps=_MAX_ADAPTIVE_STEPS,
         throw=False,
     )
-    solved = solution.result == diffrax.RESULTS.successful
-    return unravel(jnp.where(solved, jnp.asarray(solution.ys)[0] * unit, jnp.nan))
+    final = jnp.asarray(solution.ys)[0]
+    solved = can_start & (solution.result == diffrax.RESULTS.successful) & is_sound(1.0, final)
+    return unravel(jnp.where(solved, final * unit, jnp.nan))
+
+
+@jax.custom_jvp
+def _finite(values: Array) -> Array:
+    """The derivative of an implicit step raises on a NaN, even with `throw=False`, and so for every lane."""
+    return jnp.where(jnp.abs(values) < _HUGE, values, 0.0)
+
+
+_finite.defjvps(lambda change, _, values: jnp.where(jnp.abs(values) < _HUGE, _finite(change), 0.0))

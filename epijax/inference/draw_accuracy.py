@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from epijax.engine.integrate import stiff_solver
 from epijax.engine.lanes import map_lanes
+from epijax.engine.solvers import stiff_solver
 from epijax.inference.pointwise import variance_families
 from epijax.inference.search import MAX_SUBSTEPS
 from epijax.inference.target import Bounded, Target, normal_approximation, target_lanes

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from epijax.engine.integrate import compact
 from epijax.engine.lanes import Lanes, map_lanes
+from epijax.engine.solvers import compact
 from epijax.problem.batch import Batch
 from epijax.problem.likelihood import Case, Likelihood
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epijax.engine.integrate import stiff_solver
 from epijax.engine.minimise import Status
+from epijax.engine.solvers import stiff_solver
 from epijax.errors import FitError
 from epijax.inference import tables
 from epijax.inference.multistart import SAME_LOSS

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epijax.engine.integrate import stiff_solver
 from epijax.engine.lanes import take
 from epijax.engine.minimise import Optimizer, losses, minimise
 from epijax.engine.optimizers import resolve_optimizer
+from epijax.engine.solvers import stiff_solver
 from epijax.inference.multistart import Effort, Starts, exact_effort, explore
 from epijax.inference.settings import Settings, resolve_solver
 from epijax.problem.batch import Batch

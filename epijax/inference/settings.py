@@ -7,8 +7,8 @@ from typing import Any
 
 import diffrax
 
-from epijax.engine.integrate import RK4
 from epijax.engine.optimizers import resolve_optimizer
+from epijax.engine.solvers import RK4
 from epijax.errors import EpijaxError, suggest
 
 INTERVAL_METHODS = ("wald", "symmetric", "profile", "bootstrap", "sandwich")

@@ -9,8 +9,8 @@ import pandas as pd
 from jax import Array
 
 from epijax.data import Data
-from epijax.engine.integrate import stiff_solver
 from epijax.engine.lanes import map_lanes
+from epijax.engine.solvers import stiff_solver
 from epijax.errors import EpijaxError
 from epijax.inference.printing import Printable
 from epijax.inference.results import Fit

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from epijax.engine.integrate import integrate, is_adaptive
+from epijax.engine.integrate import integrate
+from epijax.engine.solvers import is_adaptive
 from epijax.model.dynamics import Dynamics
 from epijax.model.expression import Call, Name, Node, names_in, rewrite
 from epijax.model.forms import ROUGHNESS

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from epijax.data import Data, read
-from epijax.engine.integrate import RK4
+from epijax.engine.solvers import RK4
 from epijax.errors import EpijaxError, suggest
 from epijax.model import Model
 from epijax.model.expression import Name, Node, names_in

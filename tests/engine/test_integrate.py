@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from epijax.engine.integrate import RK4, compact, integrate
+from epijax.engine.integrate import integrate
+from epijax.engine.solvers import RK4, compact, stiff_solver
 
 TIMES = np.array([0.0, 0.5, 2.0, 2.0, 3.0, 6.0])
 
@@ -17,7 +18,7 @@ def logistic(solver, substeps):
     return jax.jit(lambda: integrate(field, jnp.array(0.01), TIMES, solver, substeps, None))()
 
 
-@pytest.mark.parametrize("solver", [RK4(), compact(RK4()), diffrax.Tsit5()])
+@pytest.mark.parametrize("solver", [RK4(), compact(RK4()), diffrax.Tsit5(), stiff_solver()])
 def test_logistic_and_its_integral_match_the_closed_form(solver):
     states, (integrals,) = logistic(solver, 256)
     np.testing.assert_allclose(states, 1 / (1 + 99 * np.exp(-1.3 * TIMES[1:])), rtol=2e-7)
@@ -28,6 +29,13 @@ def test_rk4_is_of_fourth_order():
     exact = 1 / (1 + 99 * np.exp(-1.3 * 6))
     coarse, fine = (abs(logistic(RK4(), substeps)[0][-1] - exact) for substeps in (32, 64))
     assert coarse / fine == pytest.approx(16, rel=0.1)
+
+
+def test_the_stiff_solver_is_of_fourth_order_when_rates_change_with_time():
+    term = diffrax.ODETerm(lambda t, y, args: -2 * t * y**2)
+    step = jax.jit(lambda h: stiff_solver().step(term, 0.3, 0.3 + h, jnp.array([1 / 1.09]), None, None, False)[0][0])
+    coarse, fine = (float(step(h)) - 1 / (1 + (0.3 + h) ** 2) for h in (0.02, 0.01))
+    assert coarse / fine == pytest.approx(32, rel=0.1)
 
 
 def test_rk4_is_a_diffrax_solver():
