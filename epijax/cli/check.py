@@ -15,7 +15,7 @@ from epijax.errors import EpijaxError, FitError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from epijax.inference.region_results import RegionFits
+    from epijax.inference.many.region_results import RegionFits
     from epijax.inference.results import Fit
 
 _TABLES = ("diagnostics", "residuals", "bands", "profile", "intervals")

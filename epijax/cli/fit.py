@@ -15,8 +15,8 @@ from epijax.cli.report import add_report, check_can_report
 from epijax.errors import EpijaxError
 
 if TYPE_CHECKING:
-    from epijax.inference.region_results import RegionFits
-    from epijax.inference.regions import RegionJob
+    from epijax.inference.many.region_results import RegionFits
+    from epijax.inference.many.regions import RegionJob
     from epijax.inference.results import Fit
 
 
@@ -36,10 +36,10 @@ def run(args: argparse.Namespace) -> int:
     problem = load_problem(args)
     if args.report:
         check_can_report(args.out)
-    from epijax.inference.cluster import connect
-    from epijax.inference.regions import RegionJob
+    from epijax.inference.many.cluster import connect
+    from epijax.inference.many.regions import RegionJob
+    from epijax.inference.many.warm import earlier_optima
     from epijax.inference.settings import Settings
-    from epijax.inference.warm import earlier_optima
 
     options = fit_options(args)
     device = options.pop("device")
@@ -66,9 +66,9 @@ def _note(text: str) -> None:
 
 
 def _fit_one(job: "RegionJob", args: argparse.Namespace) -> "Fit":
+    from epijax.inference.many.warm import digest_of
     from epijax.inference.results import Fit
     from epijax.inference.store import open_run
-    from epijax.inference.warm import digest_of
     from epijax.problem.parameters import tied_names
 
     if tied := tied_names(job.problem.fitted):
@@ -90,9 +90,9 @@ def _fit_one(job: "RegionJob", args: argparse.Namespace) -> "Fit":
 def _solve_one(job: "RegionJob", args: argparse.Namespace) -> "Fit":
     from epijax.engine.workers import on_device
     from epijax.inference.fitting import fit
+    from epijax.inference.many.warm import solve_from
     from epijax.inference.multistart import ONE_OUTBREAK
     from epijax.inference.results import Fit, estimates_of
-    from epijax.inference.warm import solve_from
 
     if not job.earlier:
         return fit(job.problem, **fit_options(args))

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from epijax.errors import EpijaxError
 
 if TYPE_CHECKING:
-    from epijax.inference.region_results import RegionFits
+    from epijax.inference.many.region_results import RegionFits
     from epijax.inference.results import Fit
 
 _NAME = "report.html"

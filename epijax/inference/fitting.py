@@ -7,13 +7,13 @@ import numpy as np
 
 from epijax.engine.workers import meanwhile, on_device
 from epijax.errors import EpijaxError, FitError
-from epijax.inference.assessment import assess
 from epijax.inference.inspection import inspect
 from epijax.inference.multistart import ONE_OUTBREAK, Effort
 from epijax.inference.results import Fit
 from epijax.inference.search import MAX_SUBSTEPS, search
 from epijax.inference.settings import Settings
 from epijax.inference.solution import INVALID, Solution
+from epijax.inference.uncertainty.assessment import assess
 from epijax.problem import Problem
 from epijax.problem.batch import Batch
 

@@ -129,20 +129,20 @@ class Fit(Printable):
 
     def residuals(self, *, seed: int = 0) -> pd.DataFrame:
         """`fitted`, with each row's `pearson` and randomised `quantile` residual beside the raw `residual`."""
-        from epijax.inference.checking import residual_table
+        from epijax.inference.uncertainty.checking import residual_table
 
         return residual_table(self, seed)
 
     def diagnostics(self) -> pd.DataFrame:
         """The tests on the residuals that lie behind the cautions, each with its statistic and p-value."""
-        from epijax.inference.checking import diagnostics_table
+        from epijax.inference.uncertainty.checking import diagnostics_table
 
         return diagnostics_table(self)
 
     def bands(self, *, level: float | None = None, seed: int = 0) -> pd.DataFrame:
         """For each row, where the true curve lies (`lower`, `upper`) and where a new value would fall
         (`prediction_lower`, `prediction_upper`). `level` is the fit's own unless given."""
-        from epijax.inference.checking import bands_table
+        from epijax.inference.uncertainty.checking import bands_table
 
         return bands_table(self, level, seed)
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from epijax.data import Data
 from epijax.inference import tables
-from epijax.inference.region_results import RegionFits
+from epijax.inference.many.region_results import RegionFits
 from epijax.inference.results import Fit
 from epijax.plot import style
 from epijax.plot.canvas import drawn, panels

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from epijax.errors import EpijaxError
-from epijax.inference.descent import Descent
+from epijax.inference.landscape.descent import Descent
+from epijax.inference.landscape.surface import Surface
 from epijax.inference.multistart import SAME_LOSS
-from epijax.inference.profile_curves import Profile, profile
 from epijax.inference.results import Fit
-from epijax.inference.surface import Surface
+from epijax.inference.uncertainty.profile_curves import Profile, profile
 from epijax.plot import style
 from epijax.plot.canvas import drawn, import_matplotlib, panels
 from epijax.plot.observed import name_region

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from epijax.inference.results import Fit
-from epijax.inference.trajectory import trajectory
+from epijax.inference.uncertainty.trajectory import trajectory
 from epijax.model.expression import Name
 from epijax.model.statements import is_hidden
 

@@ -8,7 +8,7 @@ import pandas as pd
 from epijax.errors import EpijaxError
 from epijax.inference.results import Fit
 from epijax.inference.simulation import Simulation
-from epijax.inference.trajectory import Trajectory, trajectory
+from epijax.inference.uncertainty.trajectory import Trajectory, trajectory
 from epijax.model.statements import is_hidden
 from epijax.plot import style
 from epijax.plot.canvas import drawn, panels

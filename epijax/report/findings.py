@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from epijax import plot
-from epijax.inference.region_results import RegionFits
+from epijax.inference.many.region_results import RegionFits
 from epijax.inference.results import Fit
 from epijax.inference.solution import Solution
 from epijax.plot.style import percent

@@ -9,7 +9,7 @@ from pathlib import Path
 from epijax import __version__
 from epijax.data.table import plural
 from epijax.errors import EpijaxError
-from epijax.inference.region_results import RegionFits
+from epijax.inference.many.region_results import RegionFits
 from epijax.inference.results import Fit
 from epijax.inference.store.folder import write_atomically
 from epijax.plot.canvas import import_matplotlib

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from epijax.inference import tables
-from epijax.inference.region_results import RegionFits
+from epijax.inference.many.region_results import RegionFits
 from epijax.inference.solution import CONVERGED, Solution
 from epijax.plot.style import percent
 from epijax.report.markup import Html, joined, tag

@@ -11,7 +11,7 @@ import pytest
 
 import epijax as ej
 from epijax.cli import main
-from epijax.inference import sampling
+from epijax.inference.bayes import sampling
 
 PROBLEM = Path(__file__).with_name("poisson_sir.toml")
 # The mean and sd by quadrature over SciPy's solution.

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import epijax as ej
-from epijax.inference.curvature import critical_value
+from epijax.inference.uncertainty.curvature import critical_value
 
 REPORTED = """
 infection: S -> I @ beta * S * I

@@ -9,7 +9,7 @@ import pytest
 
 import epijax as ej
 from epijax.cli import main
-from epijax.inference import cluster
+from epijax.inference.many import cluster
 from epijax.inference.store import Run
 
 distributed = pytest.importorskip("distributed")
@@ -47,7 +47,7 @@ def test_a_killed_worker_costs_no_region(client, towns, growth, tmp_path, monkey
 
 
 def test_the_command_uses_a_scheduler(client, fits, towns, problem_file, tmp_path, monkeypatch):
-    monkeypatch.setattr("epijax.inference.regions.solve_regions", lambda *_: pytest.fail("fitted here"))
+    monkeypatch.setattr("epijax.inference.many.regions.solve_regions", lambda *_: pytest.fail("fitted here"))
     command = ["fit", problem_file(towns(20)), "--out", str(tmp_path / "out")]
     assert main([*command, "--scheduler", client.scheduler.address]) == 0
     pd.testing.assert_frame_equal(ej.load(tmp_path / "out").estimates, fits.estimates, check_exact=True)

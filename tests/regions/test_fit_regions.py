@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 import epijax as ej
 from epijax.cli import main
-from epijax.inference import blocks
+from epijax.inference.many import blocks
 
 
 def poisson_regression(rows):
@@ -120,7 +120,7 @@ def test_the_command_counts_failures_and_exits_1_only_without_any_fit(towns, pro
 ON_THREE_DEVICES = """
 import json, sys
 import epijax as ej, jax.numpy as jnp
-from epijax.inference import regions
+from epijax.inference.many import regions
 
 solve, used = regions.solve_regions, set()
 def watched(*arguments):

@@ -15,7 +15,7 @@ import pytest
 
 import epijax as ej
 from epijax.cli import main
-from epijax.inference import regions
+from epijax.inference.many import regions
 from epijax.inference.store import Folder, columns, open_run, run
 
 TABLES = ("fits.csv", "estimates.csv", "fitted.csv")

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import epijax as ej
-from epijax.inference.warm import earlier_optima
+from epijax.inference.many.warm import earlier_optima
 
 
 def starts_run(fits, town):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epijax.errors import EpijaxError
-from epijax.inference.region_results import RegionFits
+from epijax.inference.many.region_results import RegionFits
 from epijax.inference.results import Fit
 from epijax.inference.settings import Settings
 from epijax.inference.solution import Solution

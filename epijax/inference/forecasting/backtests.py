@@ -20,8 +20,8 @@ from epijax.inference.forecasting.forecasts import Part, Source, joined, summari
 from epijax.inference.forecasting.projection import Plan
 from epijax.inference.forecasting.results import Forecast, as_levels, gathered
 from epijax.inference.forecasting.timelines import Snapshot
+from epijax.inference.many.regions import fit_regions
 from epijax.inference.printing import Printable
-from epijax.inference.regions import fit_regions
 from epijax.inference.settings import check_whole
 from epijax.problem import Problem
 from epijax.problem.parameters import tied_names

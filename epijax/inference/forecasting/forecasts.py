@@ -8,13 +8,13 @@ import pandas as pd
 
 from epijax.engine.workers import on_device
 from epijax.errors import EpijaxError, FitError
+from epijax.inference.bayes.posterior import Posterior
 from epijax.inference.forecasting import timelines
 from epijax.inference.forecasting.projection import Future, Plan, Projector, Result, sound_draws
 from epijax.inference.forecasting.results import Forecast, as_levels, gathered, with_dates
-from epijax.inference.population import Population
-from epijax.inference.posterior import Posterior
-from epijax.inference.region_results import RegionFits
-from epijax.inference.regions import progress_bar
+from epijax.inference.many.population import Population
+from epijax.inference.many.region_results import RegionFits
+from epijax.inference.many.regions import progress_bar
 from epijax.inference.results import Fit, estimates_of
 from epijax.inference.settings import Settings
 from epijax.inference.solution import CONVERGED, Solution

@@ -16,7 +16,7 @@ from epijax.inference.forecasting import drift, timelines
 from epijax.inference.forecasting.draws import Draws, Sampler, region_rng
 from epijax.inference.forecasting.noise import Expected, at_steps, expected_lane, observe
 from epijax.inference.forecasting.rewriting import KNOTS, STEPS, check_changeable, transmission, with_walk
-from epijax.inference.population import Population
+from epijax.inference.many.population import Population
 from epijax.inference.results import at_solutions
 from epijax.inference.settings import Settings, check_whole
 from epijax.inference.solution import Solution

@@ -9,10 +9,10 @@ import numpy as np
 from epijax.engine.lanes import map_lanes
 from epijax.engine.minimise import minimise
 from epijax.engine.optimizers import resolve_optimizer
-from epijax.inference.blocks import chunks, without_hopeless
 from epijax.inference.joint.mixed import Sites, times, volume
 from epijax.inference.joint.tether import drawn_to, slack
 from epijax.inference.joint.ties import Common, Ties
+from epijax.inference.many.blocks import chunks, without_hopeless
 from epijax.inference.multistart import Effort
 from epijax.inference.results import at_solutions
 from epijax.inference.search import Optima, search

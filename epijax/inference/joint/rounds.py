@@ -11,7 +11,7 @@ from epijax.inference.joint.mixed import MixedModel, Sites, volume
 from epijax.inference.joint.parts import Part, make_parts
 from epijax.inference.joint.summary import summarise
 from epijax.inference.joint.ties import Common, Ties
-from epijax.inference.population import Population
+from epijax.inference.many.population import Population
 from epijax.inference.settings import Settings
 from epijax.inference.solution import Solution
 from epijax.problem import Problem

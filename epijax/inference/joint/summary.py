@@ -4,16 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from epijax.inference.assessment import assess
-from epijax.inference.curvature import UNDETERMINED, WEAK, critical_value, wald_limits
 from epijax.inference.inspection import inspect
 from epijax.inference.joint.mixed import MixedModel, Sites, marginal, volume
 from epijax.inference.joint.parts import Part
 from epijax.inference.joint.tether import tethered
 from epijax.inference.joint.ties import Common, Ties
-from epijax.inference.population import Population
+from epijax.inference.many.population import Population
 from epijax.inference.settings import Settings
 from epijax.inference.solution import CONVERGED, UNCONVERGED, Estimates, Solution
+from epijax.inference.uncertainty.assessment import assess
+from epijax.inference.uncertainty.curvature import UNDETERMINED, WEAK, critical_value, wald_limits
 from epijax.model.expression import Name
 
 _UNSETTLED = "The joint fit stopped before the gradient vanished. Try more starts, or share or pool fewer parameters."

@@ -15,7 +15,7 @@ from epijax import __version__
 from epijax.data import write_csv
 from epijax.errors import EpijaxError
 from epijax.inference import solution, tables
-from epijax.inference.population import Population
+from epijax.inference.many.population import Population
 from epijax.inference.settings import Settings
 from epijax.inference.solution import Solution
 from epijax.inference.store import record

@@ -4,7 +4,7 @@ import math
 import os
 
 from epijax.errors import EpijaxError
-from epijax.inference.region_results import RegionFits
+from epijax.inference.many.region_results import RegionFits
 from epijax.inference.results import Fit
 from epijax.inference.store import record
 from epijax.inference.store.columns import DAMAGE, read_arrays

@@ -1,0 +1,108 @@
+"""Daily refits: earlier optima as starts, beside a smaller fresh search."""
+
+import os
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epijax.errors import EpijaxError
+from epijax.inference.fitting import solve_batch
+from epijax.inference.many.region_results import RegionFits
+from epijax.inference.multistart import SAME_LOSS, Effort
+from epijax.inference.results import Fit
+from epijax.inference.settings import Settings
+from epijax.inference.solution import CONVERGED, Solution
+from epijax.inference.store.record import digest
+from epijax.inference.store.saving import read_results
+from epijax.problem import Problem
+from epijax.problem.batch import Batch
+
+SMALL_SEARCH = Effort(((1, 16),), agreeing=1)
+# New data can promote a rival optimum, so the best few within this much log-likelihood are starts too.
+_OPTIMA, _RIVAL = 3, 5.0
+# An estimate that moves by more standard errors than this has met data unlike the earlier ones.
+_SURPRISE = 4.0
+_LONE_START = "Only one start"
+
+
+class Earlier(NamedTuple):
+    """What an earlier fit found in one region."""
+
+    optima: np.ndarray
+    """Values by start and coordinate, best first; NaN in unused places."""
+    std_error: np.ndarray
+    was_confirmed: bool
+    """Whether several starts agreed on the best."""
+
+
+def earlier_optima(source: Any, problem: Problem) -> dict[str, Earlier]:
+    """By region, from a result or from the folder of one. Regions that had no fit are left out."""
+    if isinstance(source, str | os.PathLike):
+        source = read_results(source, None, or_model=problem.model)
+    if not isinstance(source, Fit | RegionFits):
+        raise EpijaxError(f"warm_start takes an earlier fit or the folder of one, not {type(source).__name__}.")
+    labels, wanted = source.problem.space.labels, problem.space.labels
+    if missing := [label for label in wanted if label not in labels]:
+        raise EpijaxError(f"The warm start has no estimate of {', '.join(missing)}. Fit this problem afresh.")
+    solutions = {source.region: source.solution} if isinstance(source, Fit) else source.solutions
+    regions = [region for region in problem.regions if region in solutions]
+    if not regions:
+        raise EpijaxError(f"The warm start has none of these regions: it has {next(iter(solutions))!r}, for one.")
+    columns, shift = [labels.index(label) for label in wanted], _shift_of_dates(source.problem, problem)
+    found = ((region, _optima(solutions[region], columns, shift)) for region in regions)
+    return {region: earlier for region, earlier in found if earlier}
+
+
+def _shift_of_dates(earlier: Problem, problem: Problem) -> np.ndarray:
+    """A window that rolls forward moves t = 0, and with it every parameter that is a point in time."""
+    if earlier.data.origin is None or problem.data.origin is None:
+        return np.zeros(problem.space.size)
+    shift = problem.data.time_of(earlier.data.origin)
+    return problem.space.pack({name: shift * (name in problem.dates) for name in problem.fitted})
+
+
+def _optima(solution: Solution, columns: list[int], shift: np.ndarray) -> Earlier | None:
+    if (estimates := solution.estimates) is None:
+        return None
+    optima = np.full((_OPTIMA, len(columns)), np.nan)
+    optima[0] = estimates.estimate[columns]
+    if (log := solution.starts) is not None:
+        is_new = np.diff(log.loglik, prepend=solution.loglik) < -5 * SAME_LOSS
+        rivals = log.end[is_new & (log.loglik > solution.loglik - _RIVAL)][: _OPTIMA - 1]
+        optima[1 : 1 + len(rivals)] = rivals[:, columns]
+    was_confirmed = not any(each.startswith(_LONE_START) for each in solution.cautions)
+    return Earlier(optima + shift, estimates.std_error[columns], was_confirmed)
+
+
+def digest_of(earlier: Mapping[str, Earlier]) -> str | None:
+    return digest(list(earlier), *(each.optima for each in earlier.values())) if earlier else None
+
+
+def solve_from(batch: Batch, settings: Settings, effort: Effort, earlier: Mapping[str, Earlier]) -> list[Solution]:
+    """Like `solve_batch`. The full `effort` goes only to regions that are new, or whose optimum has not held."""
+    regions = [layout.region for layout in batch.layouts]
+    unknown = np.full((_OPTIMA, batch.likelihood.space.size), np.nan)
+    values = np.stack([earlier[region].optima if region in earlier else unknown for region in regions])
+    with np.errstate(invalid="ignore"):
+        given = batch.coordinates(values)
+    solutions: dict[str, Solution] = {}
+    if not settings.starts and len(known := np.flatnonzero([region in earlier for region in regions])):
+        for each in solve_batch(batch.take(known), settings, SMALL_SEARCH, given[known]):
+            if _has_held(each, earlier[each.region]):
+                solutions[each.region] = _confirmed(each) if earlier[each.region].was_confirmed else each
+    left = np.flatnonzero([region not in solutions for region in regions])
+    return [*solutions.values(), *(solve_batch(batch.take(left), settings, effort, given[left]) if len(left) else ())]
+
+
+def _has_held(solution: Solution, earlier: Earlier) -> bool:
+    if solution.estimates is None or solution.status != CONVERGED:
+        return False
+    size = len(earlier.std_error)
+    moved = np.abs(solution.estimates.estimate[:size] - earlier.optima[0])
+    return not np.any(moved > _SURPRISE * np.fmax(earlier.std_error, solution.estimates.std_error[:size]))
+
+
+def _confirmed(solution: Solution) -> Solution:
+    """The starts that agreed on the earlier fit still count."""
+    return solution.replace(cautions=tuple(each for each in solution.cautions if not each.startswith(_LONE_START)))

@@ -1,0 +1,1 @@
+"""What the data determine: verdicts, intervals, bands and residual checks."""

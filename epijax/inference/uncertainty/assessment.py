@@ -1,0 +1,133 @@
+"""From optima to solutions: estimates, intervals, a status and cautions, for a whole batch at once."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from epijax.engine.lanes import take
+from epijax.engine.minimise import Status
+from epijax.inference.inspection import inspect
+from epijax.inference.multistart import Starts
+from epijax.inference.search import Optima, polish
+from epijax.inference.settings import Settings
+from epijax.inference.solution import CONVERGED, FAILED, UNCONVERGED, Estimates, Solution, StartLog
+from epijax.inference.uncertainty import cautions
+from epijax.inference.uncertainty.diagnostics import residual_cautions
+from epijax.inference.uncertainty.estimation import Examination, examine, uncertainty
+from epijax.inference.uncertainty.survey import Survey
+from epijax.inference.uncertainty.verdicts import WORDS
+
+_LEFT_TO_GAIN = 2e-3
+_REFITS = 3
+
+
+def assess(optima: Optima, settings: Settings) -> Iterator[Solution]:
+    """A solution for each region, in the order of the batch."""
+    with np.errstate(all="ignore"):
+        return iter(_assess(optima, settings, np.zeros(len(optima.z)), _REFITS))
+
+
+def _assess(optima: Optima, settings: Settings, gained: np.ndarray, refits: int) -> list[Solution]:
+    """`gained` is the log-likelihood that profiles have already added to each region's optimum."""
+    points = inspect(optima.batch, optima.z)
+    solutions = [
+        Solution(layout.region, FAILED, (*layout.cautions, cautions.NO_FINITE_START), n_obs=layout.n_obs)
+        for layout in optima.batch.layouts
+    ]
+    found = np.flatnonzero(np.isfinite(optima.loss) & np.isfinite(points.loglik))
+    if not len(found):
+        return solutions
+    if len(found) < len(solutions):
+        optima, points, gained = optima.take(found), take(points, found), gained[found]
+    survey = Survey(optima.batch, optima.z, points, settings)
+    converged = _has_converged(survey, optima)
+    examination = examine(survey, optima.starts, converged)
+    for index, solution in zip(found, _solutions(examination, optima, converged, gained), strict=True):
+        solutions[index] = solution
+    if refits and len(better := np.flatnonzero(np.any([each.has_better for each in examination.profiles], axis=0))):
+        refitted = _refit(examination, optima, better)
+        gains = survey.loss[better] - refitted.loss
+        if len(kept := np.flatnonzero(gains > 0)):
+            again = _assess(refitted.take(kept), settings, (gained[better] + gains)[kept], refits - 1)
+            for index, solution in zip(found[better[kept]], again, strict=True):
+                solutions[index] = solution
+    return solutions
+
+
+def _has_converged(survey: Survey, optima: Optima) -> np.ndarray:
+    has_corner = (survey.settings.optimizer == "nelder-mead") & (optima.status == Status.CONVERGED)
+    return ((survey.curvature.left_to_gain < _LEFT_TO_GAIN) | survey.is_exact | has_corner) & ~survey.curvature.is_blind
+
+
+def _refit(examination: Examination, optima: Optima, regions: np.ndarray) -> Optima:
+    """The optimum below the best point of each region's profiles, logged as one more start."""
+    one, other = examination.profiles[0], examination.profiles[-1]
+    z = np.where((one.best_loss < other.best_loss)[:, None], one.best_z, other.best_z)[regions, None]
+    optima, once = optima.take(regions), np.ones((len(regions), 1), int)
+    refitted = polish(optima.batch, examination.survey.optimizer, Starts(z, z, 0.0 * once, once, once))
+    loss = optima.starts.loss.min(axis=1) + refitted.loss - examination.survey.loss[regions]
+    added = Starts(z, refitted.z[:, None], loss[:, None], refitted.status[:, None], once)
+    starts = Starts(*(np.concatenate(pair, axis=1) for pair in zip(optima.starts, added, strict=True)))
+    return refitted._replace(starts=starts)
+
+
+def _solutions(
+    examination: Examination, optima: Optima, converged: np.ndarray, gained: np.ndarray
+) -> Iterator[Solution]:
+    survey, verdict = examination.survey, examination.verdict
+    batch, points, settings = survey.batch, survey.points, survey.settings
+    covariance, limits, is_profiled, about_intervals = uncertainty(survey, verdict)
+    notes = [list(layout.cautions) for layout in batch.layouts]
+    for region, text in itertools.chain(
+        cautions.about_search(survey, optima, converged, gained),
+        cautions.about_parameters(survey, verdict, examination.profiles[0].witnesses),
+        cautions.about_rows(survey),
+        residual_cautions(survey),
+        about_intervals,
+    ):
+        notes[region].append(text)
+
+    errors, means = (
+        np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)),
+        np.stack([each[0] for each in points.arguments], 1),
+    )
+    words, logs = WORDS[verdict.grade].tolist(), _start_logs(survey, optima.starts)
+    is_stiff = batch.likelihood.solver != batch.problem.likelihood.solver and settings.solver == "auto"
+    for index, (layout, log) in enumerate(zip(batch.layouts, logs, strict=True)):
+        placed, (lower, upper) = layout.positions >= 0, limits[index].T
+        numbers = survey.estimate[index], errors[index], lower, upper
+        profiled = tuple(np.flatnonzero(is_profiled[index]).tolist())
+        yield Solution(
+            layout.region,
+            CONVERGED if converged[index] else UNCONVERGED,
+            tuple(notes[index]),
+            float(points.loglik[index]),
+            float(points.sse[index]),
+            int(survey.counts[index]),
+            Estimates(survey.labels, *numbers, tuple(words[index]), settings.intervals, profiled),
+            covariance[index],
+            survey.shapes,
+            (layout.positions[placed] - batch.problem.layouts.first_rows[layout.region]).astype(np.int32),
+            means[index][placed],
+            log,
+            int(batch.substeps[index]),
+            is_stiff,
+            step_error=float(optima.error[index]),
+        )
+
+
+def _start_logs(survey: Survey, starts: Starts) -> Iterator[StartLog]:
+    order = np.lexsort((starts.loss, starts.steps == 0), axis=1)
+    starts = take(starts, (np.arange(len(order))[:, None], order))
+    logliks = survey.points.loglik[:, None] - (starts.loss - starts.loss[:, :1])
+    values = survey.batch.values
+    columns = (
+        values(starts.origin),
+        values(starts.z),
+        logliks,
+        starts.status.astype(np.int8),
+        starts.steps.astype(np.int32),
+    )
+    for index, count in enumerate(np.count_nonzero(starts.steps, axis=1).tolist()):
+        yield StartLog(*(column[index, :count].copy() for column in columns))

@@ -1,0 +1,141 @@
+"""What a fit says about its own weaknesses, in plain words and with a next step. Each comes with its region."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from epijax.inference.search import Optima
+from epijax.inference.uncertainty.combinations import determined_combinations
+from epijax.inference.uncertainty.profiling import Witnesses
+from epijax.inference.uncertainty.survey import Survey
+from epijax.inference.uncertainty.verdicts import NO, Verdict, prior_led
+from epijax.model.expression import Name
+
+Cautions = Iterator[tuple[int, str]]
+
+NO_FINITE_START = (
+    "No start gave a finite likelihood. Look for a division by zero, or the log of a state that starts at 0, "
+    "and check the fixed values."
+)
+_BLIND = (
+    "The likelihood does not respond to any parameter here. Check the initial values: does anything start the outbreak?"
+)
+_UNCONVERGED = (
+    "The search stopped before the gradient vanished. Try more starts, or 'nelder-mead' if the model is not smooth."
+)
+_SADDLE = "The likelihood is not curved like a maximum in every direction, so the standard errors are rough."
+_EXACT = "The model meets the data exactly. With no noise to measure, the intervals show only rounding error."
+_LONE_START = "Only one start reached the best value, so a better one may exist. Try more starts."
+_ROUGH_STEP = "Halving the solver's step moves the log-likelihood by {:.2g}. Choose an adaptive or implicit solver."
+_REFITTED = (
+    "A profile found a better optimum than the search did, by {:.3g} in log-likelihood. These estimates are "
+    "refitted from it. Try more starts, in case there are others."
+)
+_NOT_OVERDISPERSED = "The counts are not overdispersed: {} has no upper limit, and poisson(...) fits as well."
+_ON_BOUND = (
+    "{} is on its {} bound, {:g}, so it has no standard error and its interval is one-sided. Widen the bound if it "
+    "is not a real limit."
+)
+_RUN_OFF = "{} has run off towards {}, where it no longer affects the fit. Fix it or remove it."
+_OTHER_VALUES = (
+    "Quite different values of {} fit almost as well, which the standard errors do not show. Rely on the limits, "
+    "which come from a profile, and look at the profile itself."
+)
+_FROM_PRIORS = "What is known of {} comes from the priors and not the data. Check how other priors change the fit."
+
+
+def listed(names: list[str]) -> str:
+    names = [*names[:7], f"{len(names) - 7} more"] if len(names) > 8 else names
+    return " and ".join([", ".join(names[:-1]), names[-1]] if len(names) > 1 else names)
+
+
+def _each(regions: np.ndarray, text: str) -> Cautions:
+    return ((region, text) for region in np.flatnonzero(regions).tolist())
+
+
+def about_search(survey: Survey, optima: Optima, converged: np.ndarray, gained: np.ndarray) -> Cautions:
+    """`gained` is the log-likelihood that profiles have added to the search's optimum."""
+    curvature, starts = survey.curvature, optima.starts
+    is_lone = (np.count_nonzero(starts.steps, axis=1) > 1) & (starts.agreeing == 1)
+    yield from _each(curvature.is_blind, _BLIND)
+    yield from _each(~converged & ~curvature.is_blind, _UNCONVERGED)
+    yield from _each(converged & curvature.is_saddle, _SADDLE)
+    yield from _each(survey.is_exact, _EXACT)
+    yield from _each(is_lone & ~survey.is_exact & ~(gained > 0.1), _LONE_START)
+    yield from ((region, _REFITTED.format(gained[region])) for region in np.flatnonzero(gained > 0.1).tolist())
+    for region in np.flatnonzero(~(optima.error < 0.01)).tolist():
+        yield region, _ROUGH_STEP.format(optima.error[region])
+
+
+def about_parameters(survey: Survey, verdict: Verdict, witnesses: Witnesses) -> Cautions:
+    size, curvature = survey.size, survey.curvature
+    is_no, is_poisson = verdict.grade[:, :size] == NO, _is_poisson(survey, verdict)
+    on_bound = curvature.on_bound & (survey.room[:, :size].min(axis=2) < 1e-6)
+    has_run_off = survey.logged[:, :size] & (curvature.faded | curvature.on_bound) & (np.abs(survey.z) > 4) & ~on_bound
+    for region, at in np.argwhere(is_poisson | on_bound | has_run_off).tolist():
+        if is_poisson[region, at]:
+            yield region, _NOT_OVERDISPERSED.format(survey.labels[at])
+        elif on_bound[region, at]:
+            side = int(survey.room[region, at].argmin())
+            yield region, _ON_BOUND.format(survey.labels[at], ("lower", "upper")[side], survey.range[at, side])
+        else:
+            limit = "its lower bound, 0" if survey.z[region, at] < 0 else "infinity"
+            yield region, _RUN_OFF.format(survey.labels[at], limit)
+    vague = is_no & ~is_poisson
+    for region in np.flatnonzero((vague & ~has_run_off).any(axis=1)).tolist():
+        yield region, _undetermined(survey, witnesses, region, np.flatnonzero(vague[region]))
+    yield from _naming(survey, verdict.surprises[:, :size] & ~is_no, _OTHER_VALUES)
+    yield from _naming(survey, prior_led(survey)[:, :size], _FROM_PRIORS)
+
+
+def _is_poisson(survey: Survey, verdict: Verdict) -> np.ndarray:
+    """Sizes of negative binomials that the data put no upper limit on."""
+    size = survey.size
+    sizes = [each.arguments[1] for each in survey.batch.likelihood.observations if each.family.name == "negbin"]
+    is_size, upper = (
+        np.array([Name(label) in sizes for label in survey.labels[:size]], bool),
+        verdict.limits[:, :size, 1],
+    )
+    is_loose = (verdict.grade[:, :size] == NO) | survey.curvature.on_bound
+    return is_size & is_loose & (upper == survey.range[:size, 1]) & (upper >= 100)
+
+
+def _naming(survey: Survey, chosen: np.ndarray, text: str) -> Cautions:
+    for region in np.flatnonzero(chosen.any(axis=1)).tolist():
+        yield region, text.format(listed([survey.labels[at] for at in np.flatnonzero(chosen[region])]))
+
+
+def _undetermined(survey: Survey, witnesses: Witnesses, region: int, members: np.ndarray) -> str:
+    names = listed([survey.labels[at] for at in members])
+    found = determined_combinations(survey, witnesses, region, members) if len(members) > 1 else []
+    if not found:
+        which = "one" if len(members) > 1 else "it"
+        return f"The data do not determine {names}. Fix {which} from other knowledge, or give a prior."
+    traded = np.unique(np.concatenate([used for _, used in found]))
+    others, needed = [survey.labels[at] for at in members if at not in traded], max(len(traded) - len(found), 1)
+    among = f"{listed([survey.labels[at] for at in traded])}, and also {listed(others)}," if others else "them"
+    return (
+        f"The data do not determine {names}, which trade off: only {listed([text for text, _ in found])} "
+        f"{'are' if found[1:] else 'is'} determined. Fix {'one' if needed == 1 else needed} of {among} from other "
+        "knowledge, or give priors."
+    )
+
+
+def about_rows(survey: Survey) -> Cautions:
+    batch, cases = survey.batch, survey.batch.cases
+    for at, observation in enumerate(batch.likelihood.observations):
+        if observation.family.support == "real":
+            continue
+        values = cases.values[:, at]
+        unexplained = (cases.weights[:, at] > 0) & (values > 0) & (survey.points.arguments[at][0] < 1e-6 * values)
+        for region in np.flatnonzero(unexplained.any(axis=1)).tolist():
+            steps = np.flatnonzero(unexplained[region])
+            place = batch.problem.layouts.describe(batch.layouts[region].positions[at, steps[0]])
+            yield (
+                region,
+                (
+                    f"The model cannot explain {observation.series} = {values[region, steps[0]]:g} in {place}"
+                    f"{f' or {len(steps) - 1} more rows' if len(steps) > 1 else ''}: its mean there is nearly 0. "
+                    "Start the model earlier, or add a small background to the mean."
+                ),
+            )

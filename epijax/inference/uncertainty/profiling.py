@@ -1,0 +1,116 @@
+"""Profile-likelihood limits for chosen quantities, consistent with every good fit that is known."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from epijax.engine.lanes import take
+from epijax.engine.minimise import losses
+from epijax.inference.multistart import SAME_LOSS, Starts
+from epijax.inference.uncertainty.survey import SIDES, Survey
+from epijax.inference.uncertainty.tracing import PRECISE, Care, Marks, Tracer
+
+# A good fit this many times farther out than Wald's limit shows that the curvature misleads.
+MISLED = 1.5
+# Positions closer than this are the same.
+ROUNDING = 1e-12
+
+
+class Witnesses(NamedTuple):
+    """Points that the data do not rule out."""
+
+    region: np.ndarray
+    z: np.ndarray
+    deviation: np.ndarray
+    positions: np.ndarray
+
+    def joined(self, other: "Witnesses") -> "Witnesses":
+        return Witnesses(*map(np.concatenate, zip(self, other, strict=True)))
+
+    def farthest(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """By region, quantity and side: the greatest distance of any witness, and which one that is."""
+        distances = np.nan_to_num(self.positions, nan=0.0)[..., None] * SIDES
+        greatest = np.zeros((count, *distances.shape[1:]))
+        np.maximum.at(greatest, self.region, distances)
+        which, (witness, *rest) = np.zeros(greatest.shape, int), np.nonzero(distances == greatest[self.region])
+        which[self.region[witness], *rest] = witness
+        return greatest, which
+
+
+class Profiles:
+    """Arrays are by region, quantity and side. Making one traces the `wanted` quantities, and any others whose
+    Wald limits a good fit contradicts. Unless `care` is precise, derived ones are left to the witnesses."""
+
+    def __init__(self, survey: Survey, starts: Starts, wanted: np.ndarray, level: float, care: Care) -> None:
+        self.survey, self.care = survey, care
+        self.goal = survey.critical(level)
+        self.wald = np.repeat((self.goal[:, None] * survey.vagueness)[..., None], 2, axis=2)
+        self.distance = np.full(self.wald.shape, np.nan)
+        """To the limit: infinite if there is none within the range, and NaN if it was not traced."""
+        self.ends = np.zeros((*self.wald.shape, survey.size))
+        """The coordinates there."""
+        self.best_loss, self.best_z = np.full(len(survey.z), np.inf), survey.z.copy()
+        self.tracers: list[Tracer] = []
+        self.witnesses = self._other_starts(starts)
+        self._trace(wanted)
+        self._trace(np.zeros_like(wanted))
+
+    @property
+    def is_traced(self) -> np.ndarray:
+        return ~np.isnan(self.distance[..., 0])
+
+    @property
+    def has_better(self) -> np.ndarray:
+        return self.best_loss < (self.survey.loss - SAME_LOSS if self.tracers else -np.inf)
+
+    def _other_starts(self, starts: Starts) -> Witnesses:
+        """Starts that ended far from the optimum and fit almost as well: other peaks, or a ridge's far end."""
+        survey, count = self.survey, len(starts.z)
+        drops = starts.loss - starts.loss.min(axis=1, keepdims=True)
+        is_good = survey.deviation(np.arange(count)[:, None], drops) < self.goal[:, None]
+        positions = (starts.z - survey.z[:, None]) / survey.strides[:, None]
+        is_edge = (survey.curvature.on_bound | survey.curvature.faded)[:, None]
+        is_far = (np.abs(positions) > np.minimum(MISLED * self.wald[:, None, : survey.size, 0], 2)) & ~is_edge
+        region, start = np.nonzero(is_good & is_far.any(axis=2) & ~survey.is_exact[:, None])
+        z = starts.z[region, start]
+        if len(z):
+            greatest, which = Witnesses(region, z, drops[region, start], positions[region, start]).farthest(count)
+            region, z = take((region, z), np.unique(which[greatest > 0]))
+            # The search's coarser step can invent a peak.
+            deviation = survey.deviation(
+                region, losses(survey.batch.likelihood, survey.batch.lanes(region), z) - survey.loss[region]
+            )
+            region, z, deviation = take((region, z, deviation), deviation < self.goal[region])
+        else:
+            deviation = np.zeros(0)
+        return Witnesses(region, z, deviation, survey.positions(region, z))
+
+    def _trace(self, wanted: np.ndarray) -> None:
+        survey = self.survey
+        if not (wanted.any() or len(self.witnesses.z)):
+            return
+        greatest, which = self.witnesses.farthest(len(survey.z))
+        beyond_wald = greatest > MISLED * self.wald + ROUNDING
+        fresh = ~self.is_traced & (wanted | beyond_wald.any(axis=2)) & (~survey.is_derived | (self.care == PRECISE))
+        overtaken = greatest > self.distance * (1 + 4 * self.care.accuracy) + ROUNDING
+        lanes = np.nonzero(fresh[..., None] | overtaken)
+        if not len(lanes[0]):
+            return
+        tracer = Tracer(survey, lanes, self.goal, self.care)
+        ahead = np.flatnonzero((overtaken[lanes] | (greatest[lanes] > tracer.first)) & np.isnan(tracer.limit))
+        known = take(self.witnesses, which[lanes][ahead])
+        tracer.resume(ahead, Marks(greatest[lanes][ahead], known.deviation, known.z))
+        self._collect(lanes, tracer.run())
+
+    def _collect(self, lanes: tuple[np.ndarray, ...], tracer: Tracer) -> None:
+        self.tracers.append(tracer)
+        self.distance[lanes], self.ends[lanes] = tracer.limit, tracer.last
+        for members, marks, loss in tracer.history:
+            regions = tracer.region[members]
+            np.minimum.at(self.best_loss, regions, loss)
+            is_best = loss == self.best_loss[regions]
+            self.best_z[regions[is_best]] = marks.z[is_best]
+        moved = (tracer.last != self.survey.z[tracer.region]).any(axis=1)
+        region, z, deviation = take((tracer.region, tracer.last, tracer.inner.deviation), moved)
+        deviation = np.where(np.isinf(tracer.limit[moved]), deviation, self.goal[region])
+        self.witnesses = self.witnesses.joined(Witnesses(region, z, deviation, self.survey.positions(region, z)))
