@@ -57,7 +57,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _dispatch(argv: Sequence[str] | None) -> int:
     try:
-        args = _parser().parse_args(argv)
+        words, parser = list(sys.argv[1:] if argv is None else argv), _parser()
+        # Only a command's own parser takes a positional argument that follows a flag.
+        command = parser.get_default("commands").get(words[0]) if words else None
+        args = command.parse_intermixed_args(words[1:]) if command else parser.parse_args(words)
     except SystemExit as stop:
         return int(stop.code or 0)
     return args.run(args)
@@ -73,6 +76,7 @@ def _parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=about.partition("\n")[0].replace("%", "%%"), description=about)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
+    parser.set_defaults(commands=commands.choices)
     return parser
 
 

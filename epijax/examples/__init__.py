@@ -28,8 +28,9 @@ def load(name: str) -> "Problem":
     return Problem.from_file(path(name))
 
 
-def write(name: str, folder: Path) -> Path:
+def write(name: str, folder: str | Path) -> Path:
     """Copy an example's files to a folder, and return the problem file. A file that differs is never replaced."""
+    folder = Path(folder)
     copies = {folder / source.name: source.read_bytes() for source in (path(name), path(name).with_suffix(".csv"))}
     for target, content in copies.items():
         if target.exists() and target.read_bytes() != content:

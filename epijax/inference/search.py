@@ -100,6 +100,7 @@ def polish(batch: Batch, optimizer: Optimizer, starts: Starts, only: np.ndarray 
     if likelihood.needs_guard:
         batch, error = _refine(batch, regions, z)
     tolerance, max_steps = (1e-9, 300) if likelihood.system.states else (1e-14, 3000)
+    max_steps *= -(-z.shape[1] // 4)
     while len(active):
         lanes, before = regions[active], loss[active]
         bounds = batch.lower[lanes], batch.upper[lanes]

@@ -105,8 +105,7 @@ def _as_problem(subject: Any, parameters: dict[str, Any], times: Any, observe: A
     if isinstance(source, Problem):
         model, observe = source.model, observe or source.observe
         known = {name: subject.params[name] for name in source.fitted} if isinstance(subject, Fit) else {}
-        if source.system.initial_time == Name("t0") and isinstance(subject, Fit):
-            known["t0"] = subject.params["t0"]
+        source = _with_own_start(source)
         parameters = {**source.parameters, **known, **parameters}
     else:
         model = as_model(source)
@@ -123,6 +122,16 @@ def _as_problem(subject: Any, parameters: dict[str, Any], times: Any, observe: A
     if problem.fitted:
         raise EpijaxError(f"To simulate, give a value for {', '.join(problem.fitted)}.")
     return problem, len(observations)
+
+
+def _with_own_start(problem: Problem) -> Problem:
+    """An unlisted t0 follows the data, and must not move to other times or observations."""
+    if problem.system.initial_time != Name("t0") or "t0" in problem.parameters or problem.system.defines("t0"):
+        return problem
+    starts = {region: float(problem.layouts(region).case.fixed["t0"]) for region in problem.regions}
+    constants = problem._source.constants.reindex(list(starts)).assign(**{_CLOCK: list(starts.values())})
+    data = dataclasses.replace(problem._source, constants=constants)
+    return problem.replace(data=data, parameters={**problem.parameters, "t0": Parameter(column=_CLOCK)})
 
 
 def _used(values: dict[str, Any], source: Any, model: Model, observations: tuple[Observation, ...]) -> dict[str, Any]:

@@ -201,7 +201,11 @@ class Layouts:
         name = observation.series
         if name in self.problem.data.cumulative or not looks_cumulative(rows.value):
             return []
-        if observation.accumulations("new") and _may_be_early_growth(rows.value[~np.isnan(rows.value)]):
+        values = rows.value[~np.isnan(rows.value)]
+        if observation.accumulations("new") and _may_be_early_growth(values):
+            return []
+        # Revisions make totals of cases fall. A level in fractions that falls is more likely a slow prevalence.
+        if not observation.accumulations() and (np.diff(values) < 0).any() and (values % 1).any():
             return []
         if observation.accumulations("total"):
             return [

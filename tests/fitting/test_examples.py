@@ -32,6 +32,7 @@ def test_hiv_to_2010_gives_the_textbook_estimates():
     table = problem.data.to_frame().query("time <= 2010").rename(columns={"value": "prevalence"})
     fit = ej.fit(problem.replace(data=table[["time", "prevalence"]]))
     assert [fit.params[name] for name in ("alpha", "beta", "gamma")] == pytest.approx([260.5, 0.33455, 0.33996], 1e-3)
+    assert not any("hardly ever falls" in caution for caution in fit.cautions)
 
 
 @pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs Unix permissions")

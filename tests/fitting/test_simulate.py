@@ -45,6 +45,11 @@ def test_noise_has_the_right_moments_and_repeats():
     assert (ej.simulate(SI, VALUES, seed=1, **options)["y"] != draws.ravel()).any()
 
 
+def test_a_problem_keeps_its_own_initial_time_at_other_times():
+    problem = ej.Problem(SI.replace("(0)", "(t0)"), {"t": [1, 2, 3], "y": [1, 2, 5]}, "y ~ poisson(new(infection))")
+    np.testing.assert_allclose(ej.simulate(problem, VALUES, times=[0, 5, 10])["I"], logistic([0, 5, 10]), rtol=1e-7)
+
+
 def test_a_fit_simulates_its_own_curve_and_noise(school_fit):
     np.testing.assert_allclose(ej.simulate(school_fit)["ill"], school_fit.fitted["fitted"], rtol=1e-4)
     noisy = ej.simulate(school_fit, noise=True, draws=2000)["ill"].reshape(2000, -1)

@@ -113,7 +113,7 @@ def test_descent_moves_one_parameter_at_a_time_to_the_fit(fit):
         (lambda fit: ej.loss_surface(fit, "delta", "N", ranges={"N": (-1, 1)}), "within its bounds"),
         (lambda fit: ej.loss_surface(fit, "delta", "N", ranges={"N": (2, 1)}), "least and its greatest"),
         (lambda fit: ej.loss_surface(fit, "delta", "N", others="free"), "cannot be 'free'"),
-        (lambda fit: ej.loss_surface(fit.problem, "delta", "N"), "Expected the Fit"),
+        (lambda fit: ej.loss_surface(fit.problem, "delta", "N"), "loss_surface takes the result of fit"),
         (lambda fit: ej.coordinate_descent(fit, {}), "parameters to move"),
         (lambda fit: ej.trajectory(fit, times=[2, 1]), "increasing order"),
     ],

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from epijax.errors import EpijaxError
-from epijax.inference.landscape.surface import check_fit, coordinates_of, descend_holding, measured, position_of
+from epijax.inference.landscape.surface import coordinates_of, descend_holding, measured, position_of
 from epijax.inference.printing import Printable
 from epijax.inference.results import Fit
+from epijax.inference.resuming import check_fit
 from epijax.inference.settings import check_whole
 from epijax.problem.parameters import as_numbers
 
@@ -40,7 +41,7 @@ def coordinate_descent(fit: Fit, start: Mapping[str, Any], *, sweeps: int = 100)
     Parameters that `start` leaves out stay at their estimates. It stops after `sweeps` rounds, or when one gains
     nothing. This is for teaching: `fit` is faster and surer.
     """
-    check_fit(fit)
+    check_fit(fit, "coordinate_descent")
     check_whole("sweeps", sweeps, 1, 10_000)
     if not isinstance(start, Mapping) or not start:
         raise EpijaxError("`start` must give the parameters to move and where they begin, as in {'beta': 1.0}.")

@@ -15,6 +15,7 @@ from epijax.engine.optimizers import resolve_optimizer
 from epijax.errors import EpijaxError, suggest
 from epijax.inference.printing import Printable
 from epijax.inference.results import Fit
+from epijax.inference.resuming import check_fit
 from epijax.inference.settings import check_whole
 from epijax.problem.batch import Batch
 from epijax.problem.likelihood import Case, Likelihood
@@ -89,7 +90,7 @@ def loss_surface(
         others: Whether the other parameters stay `"fixed"` at their estimates, or are `"optimised"` at each point.
             The contour at a loss of 3.0 then encloses the 95% confidence region of the two.
     """
-    check_fit(fit)
+    check_fit(fit, "loss_surface")
     check_whole("points", points, 2, 1000)
     others = "optimised" if others == "optimized" else others
     if others not in _OTHERS:
@@ -106,13 +107,6 @@ def loss_surface(
     if others == "optimised" and z.shape[1] > 2:
         z = _optimised(batch, z, pair, points)
     return Surface(fit, x, y, others, measured(batch, z, best))
-
-
-def check_fit(fit: Any) -> None:
-    if not isinstance(fit, Fit):
-        raise EpijaxError(
-            f"Expected the Fit of one region, not {type(fit).__name__}. Use fit(problem) or fits[region]."
-        )
 
 
 def position_of(fit: Fit, name: str) -> int:

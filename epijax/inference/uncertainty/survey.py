@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from epijax.engine.damped import Damped
 from epijax.engine.minimise import Optimizer, losses
 from epijax.engine.optimizers import resolve_optimizer
+from epijax.engine.simplex import NelderMead
 from epijax.inference.inspection import Point, inspect
 from epijax.inference.search import EXACT
 from epijax.inference.settings import Settings
@@ -55,7 +57,9 @@ class Survey:
 
     @property
     def optimizer(self) -> Optimizer:
-        return resolve_optimizer(self.settings.optimizer, self.size)
+        """Refits start near their optimum, where a first-order method would need thousands of steps."""
+        chosen = resolve_optimizer(self.settings.optimizer, self.size)
+        return chosen if isinstance(chosen, Damped | NelderMead) else resolve_optimizer("auto", self.size)
 
     @cached_property
     def loss(self) -> np.ndarray:

@@ -12,9 +12,10 @@ from jax import Array
 
 from epijax.engine.lanes import map_lanes
 from epijax.errors import EpijaxError, suggest
-from epijax.inference.landscape.surface import check_fit, units_of
+from epijax.inference.landscape.surface import units_of
 from epijax.inference.printing import Printable
 from epijax.inference.results import Fit
+from epijax.inference.resuming import check_fit
 from epijax.inference.settings import Settings
 from epijax.inference.uncertainty.curvature import critical_value, wald_limits
 from epijax.model.expression import Name
@@ -53,7 +54,7 @@ def trajectory(
         times: Increasing times or dates, which may lie past the data; by default those of the rows.
         level: The coverage of the intervals; by default that of the fit.
     """
-    check_fit(fit)
+    check_fit(fit, "trajectory")
     level = Settings.of({}, level=fit.settings.level if level is None else level).level
     batch, z = fit.located()
     names, times = _names(fit, names), _times(fit, batch, times)
