@@ -7,6 +7,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import matplotlib.font_manager  # noqa: F401  Builds the font cache here, where its notice is no notebook's warning.
 import nbformat
 from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
