@@ -51,5 +51,8 @@ def test_help_imports_neither_jax_nor_pandas():
     assert output.endswith("set()\n")
 
 
-def test_every_public_name_exists():
-    assert all(getattr(epijax, name) is not None for name in epijax.__all__)
+def test_every_public_name_exists_and_type_checkers_see_the_same_one():
+    declared = {}
+    exec((ROOT / "__init__.pyi").read_text("utf-8"), {}, declared)
+    declared = {name: value for name, value in declared.items() if not name.startswith("__")}
+    assert declared == {name: getattr(epijax, name) for name in epijax.__all__}

@@ -73,15 +73,16 @@ def run(args: argparse.Namespace) -> int:
     from epijax.data import write_csv
 
     if changes:
-        result = ej.scenario(subject, changes, start=args.start, **forecast_options(args))
-        table = result.effects
+        scenario = ej.scenario(subject, changes, start=args.start, **forecast_options(args))
+        table, cautions = scenario.effects, scenario.cautions
     else:
         result = ej.forecast(subject, **forecast_options(args))
+        cautions = result.cautions
         if args.hub:
             table = result.to_hub(args.hub, **given(args, "series", "reference_date", "tasks"))
         else:
             table = result.paths if args.paths else result.to_frame()
-    print_cautions(result.cautions)
+    print_cautions(cautions)
     write_csv(table, sys.stdout)
     return 0
 

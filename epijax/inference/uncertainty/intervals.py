@@ -19,7 +19,7 @@ from epijax.inference.uncertainty.assessment import assess
 from epijax.problem import Problem
 from epijax.problem.batch import make_batches
 
-Result = TypeVar("Result", Fit, RegionFits)
+Result = TypeVar("Result", bound=Fit | RegionFits)
 
 
 def intervals(

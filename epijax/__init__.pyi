@@ -1,0 +1,45 @@
+# What editors and type checkers see, since the package imports each name only on first use.
+from epijax import examples as examples
+from epijax import models as models
+from epijax import plot as plot
+from epijax.data import Data as Data
+from epijax.data import read as read
+from epijax.errors import EpijaxError as EpijaxError
+from epijax.errors import FitError as FitError
+from epijax.inference.bayes.posterior import Posterior as Posterior
+from epijax.inference.bayes.sampling import sample as sample
+from epijax.inference.choice.comparing import compare as compare
+from epijax.inference.choice.comparison import Comparison as Comparison
+from epijax.inference.fitting import fit as fit
+from epijax.inference.forecasting.backtests import Backtest as Backtest
+from epijax.inference.forecasting.backtests import backtest as backtest
+from epijax.inference.forecasting.ensembles import ensemble as ensemble
+from epijax.inference.forecasting.forecasts import forecast as forecast
+from epijax.inference.forecasting.results import Forecast as Forecast
+from epijax.inference.forecasting.scenarios import Scenario as Scenario
+from epijax.inference.forecasting.scenarios import scenario as scenario
+from epijax.inference.forecasting.scoring import Scores as Scores
+from epijax.inference.forecasting.scoring import score as score
+from epijax.inference.landscape.descent import Descent as Descent
+from epijax.inference.landscape.descent import coordinate_descent as coordinate_descent
+from epijax.inference.landscape.elimination import eliminate as eliminate
+from epijax.inference.landscape.surface import Surface as Surface
+from epijax.inference.landscape.surface import loss_surface as loss_surface
+from epijax.inference.many.region_results import RegionFits as RegionFits
+from epijax.inference.many.regions import fit_regions as fit_regions
+from epijax.inference.results import Fit as Fit
+from epijax.inference.simulation import Simulation as Simulation
+from epijax.inference.simulation import simulate as simulate
+from epijax.inference.store import load as load
+from epijax.inference.store import save as save
+from epijax.inference.uncertainty.intervals import intervals as intervals
+from epijax.inference.uncertainty.profile_curves import Profile as Profile
+from epijax.inference.uncertainty.profile_curves import profile as profile
+from epijax.inference.uncertainty.trajectory import Trajectory as Trajectory
+from epijax.inference.uncertainty.trajectory import trajectory as trajectory
+from epijax.model import Model as Model
+from epijax.problem import Parameter as Parameter
+from epijax.problem import Problem as Problem
+from epijax.report import write_report as write_report
+
+__version__: str
