@@ -1,21 +1,19 @@
 """One region's data, checked against the observations and laid out as a `Case`."""
 
-import math
-import statistics
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from epijax.data import looks_cumulative
 from epijax.errors import EpijaxError
 from epijax.model.dynamics import evaluate_at
-from epijax.model.expression import Name, Number
+from epijax.model.expression import Number
 from epijax.model.forms import FIRST, LAST, TIMES_OF
 from epijax.problem.grid import Grid, Rows, build_grid, distance_to
 from epijax.problem.likelihood import Case
 from epijax.problem.observations import Observation
+from epijax.problem.screening import check_support, doubts_about_totals
 from epijax.problem.supplies import covariate_arrays
 
 if TYPE_CHECKING:
@@ -36,16 +34,6 @@ class Layout(NamedTuple):
     @property
     def n_obs(self) -> int:
         return int(np.count_nonzero(self.case.weights))
-
-
-def _may_be_early_growth(counts: np.ndarray) -> bool:
-    """Whether counts rise ever faster, and so steeply that Poisson noise need not have made one fall."""
-    rises = np.convolve(np.diff(counts), np.ones(3) / 3, "same")
-    third = len(counts) // 3
-    if counts[-1] - counts[-1 - third] < 1.5 * (counts[-1 - third] - counts[-1 - 2 * third]):
-        return False
-    scores = rises / np.sqrt(counts[1:] + counts[:-1] + 1)
-    return math.prod(statistics.NormalDist().cdf(score) for score in scores[counts[1:] > 0]) > 0.01
 
 
 class Layouts:
@@ -80,7 +68,7 @@ class Layouts:
         start = self._initial_time(series, fixed)
         for index, each in enumerate(problem.observations):
             series[index], early = self._from_start(series[index], start)
-            cautions += early + self._looks_wrong(each, series[index])
+            cautions += early + doubts_about_totals(each, series[index].value, problem.data.cumulative)
         if not any(len(rows.time) for rows in series):
             raise EpijaxError("No row of the data lies after the model's initial time. Check that time, and `origin`.")
         earliest = None
@@ -98,7 +86,8 @@ class Layouts:
         for index, each in enumerate(problem.observations):
             usable = ~np.isnan(sum((columns[name] for name in problem.columns_of(each)), values[index]))
             weights[index] = self._weights(each, known, usable, positions[index])
-            self._check_support(each, np.where(weights[index] > 0, values[index], np.nan), positions[index], known)
+            counted = np.where(weights[index] > 0, values[index], np.nan)
+            check_support(each, counted, positions[index], known, self.describe)
         columns = {name: np.nan_to_num(column, nan=1.0) for name, column in columns.items()}
         size = len(problem.space.owners)
         values = np.where(weights > 0, values, 1.0)
@@ -197,26 +186,6 @@ class Layouts:
             f"model starts at t = {start:g}. To use them, give the initial values at t0."
         ]
 
-    def _looks_wrong(self, observation: Observation, rows: Rows) -> list[str]:
-        name = observation.series
-        if name in self.problem.data.cumulative or not looks_cumulative(rows.value):
-            return []
-        values = rows.value[~np.isnan(rows.value)]
-        if observation.accumulations("new") and _may_be_early_growth(values):
-            return []
-        # Revisions make totals of cases fall. A level in fractions that falls is more likely a slow prevalence.
-        if not observation.accumulations() and (np.diff(values) < 0).any() and (values % 1).any():
-            return []
-        if observation.accumulations("total"):
-            return [
-                f"{name} is fitted as running totals, whose errors are not independent, so the intervals are too "
-                "narrow. List it under `cumulative` and observe new(...) instead."
-            ]
-        return [
-            f"{name} hardly ever falls. If it holds running totals, list it under `cumulative` and observe new(...): "
-            "totals are not current or new cases, and as independent points they give intervals that are too narrow."
-        ]
-
     def _column(self, region: str, name: str, times: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """A data column by step. Replicates pair up in order."""
         span, column = self.spans.get((region, name), slice(0, 0)), np.full(len(times), np.nan)
@@ -242,22 +211,3 @@ class Layouts:
                 f"the weight is {weights[bad[0]]:g} in {place}; it must be 0 or more.", "weight"
             )
         return weights
-
-    def _check_support(
-        self, observation: Observation, y: np.ndarray, positions: np.ndarray, known: dict[str, Any]
-    ) -> None:
-        family, trials = observation.family, observation.arguments[0]
-        faults = {"must be finite.": np.isinf(y)}
-        if family.support == "counts":
-            faults[f'is negative, and {family.name} is for counts. Set negatives = "mask", or use normal(...).'] = y < 0
-            advice = "Use normal(...) or lognormal(...) for rates and averages."
-            faults[f"is a fraction, and {family.name} is for counts. {advice}"] = np.abs(y - np.rint(y)) > 1e-6
-        if family.support == "positive":
-            faults["is not positive, as lognormal needs. Use negbin(...) for counts, or normal(...)."] = y <= 0
-        if family.name == "binomial" and isinstance(trials, Name | Number):
-            limit = trials.value if isinstance(trials, Number) else known.get(trials.name, np.inf)
-            faults["is more than the number of trials, the first argument of binomial."] = y > limit
-        for fault, rows in faults.items():
-            if rows.any():
-                step = int(np.argmax(rows))
-                raise EpijaxError(f"{observation.series} = {y[step]:.10g} in {self.describe(positions[step])} {fault}")

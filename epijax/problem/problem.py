@@ -23,7 +23,7 @@ from epijax.problem import roles, supplies
 from epijax.problem.accurate import accurate_log_likelihood
 from epijax.problem.batch import Batch, make_batch
 from epijax.problem.builtin import as_model
-from epijax.problem.fixed import check_fixed_values
+from epijax.problem.checks import check_problem
 from epijax.problem.layout import Layouts
 from epijax.problem.likelihood import Likelihood
 from epijax.problem.observations import Observation, join, parse_observations
@@ -65,9 +65,7 @@ class Problem:
         )
         self.options = MappingProxyType(dict(options or {}))
         self._bind(data if isinstance(data, Data) else read(data))
-        self._check_names()
-        self._check_observations()
-        self._check_structure()
+        check_problem(self)
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Problem":
@@ -161,65 +159,6 @@ class Problem:
     def columns_of(self, observation: Observation) -> list[str]:
         used = (*names_in(*observation.arguments), *observation.column_names)
         return [name for name in self.row_columns if name in used]
-
-    def _check_names(self) -> None:
-        known = [name for name in (*self.system.parameters, *self._observed_names) if not is_hidden(name)]
-        for name in self.parameters:
-            if self.system.defines(name):
-                advice = f"Write {name}(0) = ... in the model" if name in self.system.states else "Change the model"
-                raise EpijaxError(
-                    f"{name} is under `parameters`, but the model defines it. {advice}, or remove it here."
-                )
-            if name not in known:
-                raise EpijaxError(
-                    f"{name} is under `parameters`, but the model does not use it. {suggest(name, known)}"
-                )
-        used = self.system.solved_with(*self._arguments)
-        for name, parameter in self.fitted.items():
-            if name not in used and parameter.prior is None:
-                lines = [each.line for each in self.system.statements if name in names_in(each.value)]
-                advice = suggest(name, [other for other in known if other != name])
-                message = f"{name} has no value, and cannot be fitted since no observation depends on it. {advice}"
-                raise (lines or [self.observations[0].line])[0].error(message, name)
-
-    def _check_observations(self) -> None:
-        system = self.system
-        for each in self.observations:
-            for call in each.accumulations():
-                names = names_in(call)
-                if system.varying.isdisjoint(names) and not system.is_rate(call):
-                    name = (*names, str(call.args[0]))[0]
-                    advice = suggest(name, (*self.model.flows, *system.states))
-                    raise each.line.error(
-                        f"{call.function}() needs a flow or a state, and {name} is neither. {advice}", name
-                    )
-                if column := next((name for name in names if name in self.row_columns), None):
-                    raise each.line.error(f"the column {column} must stand outside {call.function}().", column)
-            if (
-                system.states
-                and not each.accumulations()
-                and system.varying.isdisjoint(names := names_in(*each.arguments))
-                and len(self.observations) == 1
-            ):
-                name = (*names, "")[0]
-                advice = suggest(
-                    name, (*system.states, *(other for other in system.definitions if other.isidentifier()))
-                )
-                raise each.line.error(f"this uses no state, flow or definition of the model. {advice}", name or None)
-            if each.series in self.data.cumulative and each.accumulations("total") and not each.accumulations("new"):
-                message = f"{each.series} is listed under `cumulative`, so it now holds counts per interval: use new()."
-                raise each.line.error(message, "total")
-            for name in names_in(each.weight) if each.weight else ():
-                if name not in ("t", *self.row_columns, *self.fixed, *self.per_region):
-                    advice = suggest(name, self._source.series)
-                    raise each.line.error(f"a weight is made of data columns, fixed values and t. {advice}", name)
-
-    def _check_structure(self) -> None:
-        if self.system.timestep and self.moving_start:
-            raise EpijaxError("A discrete model starts on one of its steps, so t0 cannot be fitted. Fit I0 instead.")
-        trees = [(each.value, each.line) for each in self.system.statements]
-        trees += [(node, each.line) for each in self.observations for node in each.arguments]
-        check_fixed_values(self.system, trees, self.fixed)
 
     @cached_property
     def dates(self) -> frozenset[str]:
