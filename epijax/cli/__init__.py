@@ -16,7 +16,6 @@ from collections.abc import Sequence
 from epijax import __version__
 from epijax.errors import EpijaxError, FitError
 
-# fmt: off
 COMMANDS = (
     "fit",
     "check",
@@ -29,7 +28,6 @@ COMMANDS = (
     "report",
     "example",
 )
-# fmt: on
 
 
 def main(argv: Sequence[str] | None = None) -> int:

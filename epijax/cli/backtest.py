@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from epijax.cli.forecast import add_forecast_options, forecast_options, given
 from epijax.cli.inputs import add_problem_arguments, load_problem
+from epijax.cli.options import add_forecast_options, forecast_options, given
 from epijax.errors import EpijaxError
 
 if TYPE_CHECKING:

@@ -7,8 +7,7 @@ import argparse
 import sys
 from typing import TYPE_CHECKING
 
-from epijax import _runtime
-from epijax.cli.inputs import add_problem_arguments, load_problem
+from epijax.cli.inputs import add_problem_arguments, load_problem, load_results
 from epijax.cli.options import add_fit_options, fit_options
 from epijax.errors import EpijaxError, FitError
 
@@ -64,8 +63,7 @@ def _result(args: argparse.Namespace) -> "Fit | RegionFits":
     if args.problem.is_dir():
         if given := [key for key in ("starts", "optimizer", "solver") if options[key] is not None]:
             raise EpijaxError(f"--{given[0]} goes with a problem file: the fit in {args.problem} is already made.")
-        _runtime.use_compilation_cache()
-        saved = ej.load(args.problem)
+        saved = load_results(args)
         return ej.intervals(saved, args.intervals) if args.intervals and args.table != "intervals" else saved
     problem = load_problem(args)
     if args.region and not any(each.regions for each in problem.parameters.values() if isinstance(each, ej.Parameter)):

@@ -9,9 +9,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from epijax.errors import EpijaxError, suggest
-
-_TOP_LEVEL = ("model", "observe", "data", "parameters", "fit")
+from epijax.cli.notes import note
+from epijax.errors import EpijaxError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,16 +20,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from epijax.data import load_toml, read_section, write_csv
+    from epijax.data.toml_file import check_top_level
 
     problem = load_toml(args.problem)
-    for key in problem:
-        if key not in _TOP_LEVEL:
-            raise EpijaxError(f"{args.problem.name}: unknown key {key!r}. {suggest(key, _TOP_LEVEL)}")
+    check_top_level(problem, args.problem)
     if "data" not in problem:
         raise EpijaxError(f'{args.problem.name} needs a [data] table with at least file = "cases.csv".')
     data = read_section(problem["data"], args.problem.parent, observed=_observed(problem.get("observe", [])))
-    for note in data.notes:
-        print(f"note: {note}", file=sys.stderr)
+    note(*data.notes)
     write_csv(data.repairs if args.repairs else data.to_frame(), sys.stdout)
     return 0
 

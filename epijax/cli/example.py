@@ -1,11 +1,11 @@
 """List the bundled examples, or write one out and fit it."""
 
 import argparse
-import sys
 from pathlib import Path
 
 from epijax import examples
 from epijax.cli import fit
+from epijax.cli.notes import note
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,7 +19,7 @@ def run(args: argparse.Namespace) -> int:
             print(f"{name:<18}{examples.title(name)}")
         return 0
     path = examples.write(args.name, args.dir)
-    print(f"note: The problem is in {path}. Edit it, then run: epijax fit {path}", file=sys.stderr)
+    note(f"The problem is in {path}. Edit it, then run: epijax fit {path}")
     parser = argparse.ArgumentParser()
     fit.add_arguments(parser)
     return fit.run(parser.parse_args(["--", str(path)]))

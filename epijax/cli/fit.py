@@ -5,11 +5,11 @@ With --out, results are saved as the run goes, and the same command resumes a ru
 
 import argparse
 import contextlib
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from epijax.cli.inputs import add_problem_arguments, load_problem
+from epijax.cli.notes import note
 from epijax.cli.options import add_fit_options, fit_options
 from epijax.cli.report import add_report, check_can_report
 from epijax.errors import EpijaxError
@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
         _show(_fit_one(RegionJob(problem, settings, earlier, device), args), args)
         return 0
     with connect(args.scheduler) if args.scheduler else contextlib.nullcontext() as client:
-        fits = RegionJob(problem, settings, earlier, device, client, note=_note).run(args.out, overwrite=args.overwrite)
+        fits = RegionJob(problem, settings, earlier, device, client, note=note).run(args.out, overwrite=args.overwrite)
     _show(fits, args)
     _count_failures(fits, args.out)
     return 0 if len(fits) else 1
@@ -61,10 +61,6 @@ def _show(result: "Fit | RegionFits", args: argparse.Namespace) -> None:
         add_report(args.out, result)
 
 
-def _note(text: str) -> None:
-    print(f"note: {text}", file=sys.stderr)
-
-
 def _fit_one(job: "RegionJob", args: argparse.Namespace) -> "Fit":
     from epijax.inference.many.warm import digest_of
     from epijax.inference.results import Fit
@@ -72,15 +68,15 @@ def _fit_one(job: "RegionJob", args: argparse.Namespace) -> "Fit":
     from epijax.problem.parameters import tied_names
 
     if tied := tied_names(job.problem.fitted):
-        _note(f"The data have one region, so there is none to share {', '.join(tied)} with.")
+        note(f"The data have one region, so there is none to share {', '.join(tied)} with.")
     if args.scheduler:
-        _note("The data have one region, which is fitted here and not on the cluster.")
+        note("The data have one region, which is fitted here and not on the cluster.")
     if args.out is None:
         return _solve_one(job, args)
     warm = digest_of(job.earlier)
     with open_run(args.out, job.problem, job.settings, overwrite=args.overwrite, warm_start=warm) as saved:
         if (solution := saved.saved().get(job.problem.regions[0])) and solution.estimates:
-            _note(saved.describe_resuming(1, is_final=True))
+            note(saved.describe_resuming(1, is_final=True))
         else:
             saved.keep([solution := _solve_one(job, args).solution])
         saved.publish([solution])
@@ -106,4 +102,4 @@ def _count_failures(fits: "RegionFits", out: Path | None) -> None:
     total = len(fits.solutions)
     if failed := total - len(fits):
         where = f"{out / 'fits.csv'} gives" if out else "With --out, fits.csv gives"
-        _note(f"{failed:,} of {total:,} regions failed and have no fit. {where} the reason for each.")
+        note(f"{failed:,} of {total:,} regions failed and have no fit. {where} the reason for each.")

@@ -10,8 +10,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from epijax import _runtime
-from epijax.cli.inputs import add_problem_arguments, load_problem
+from epijax.cli.inputs import add_problem_arguments, load_problem, load_results
+from epijax.cli.options import add_forecast_options, forecast_options, given
 from epijax.errors import EpijaxError
 
 
@@ -31,36 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     hub.add_argument("--tasks", type=Path, metavar="FILE", help="check the submission against this tasks.json")
 
 
-def add_forecast_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--horizon", type=int, required=True, metavar="N", help="how many periods ahead")
-    parser.add_argument("--quantiles", type=numbers, metavar="P,P,...", help="their levels (default: the hubs' 23)")
-    parser.add_argument("--draws", type=int, metavar="N", help="the number of sample paths")
-    parser.add_argument(
-        "--drift", type=drift, metavar="SD", help="of log transmission over one period (default: auto; 0 for none)"
-    )
-    parser.add_argument("--drifting", action="append", metavar="NAME", help="what drifts (default: infection flows)")
-    parser.add_argument("--starts", type=int, metavar="N", help="run exactly N starts (default: until several agree)")
-    parser.add_argument("--seed", type=int, metavar="N", help="the seed of everything random (default: 0)")
-    parser.add_argument("--device", metavar="KIND", help="cpu or gpu")
-
-
-def numbers(text: str) -> list[float]:
-    return [float(each) for each in text.split(",")]
-
-
-def drift(text: str) -> float | str:
-    return text if text == "auto" else float(text)
-
-
-def given(args: argparse.Namespace, *keys: str) -> dict[str, Any]:
-    return {key: getattr(args, key) for key in keys if getattr(args, key) is not None}
-
-
-def forecast_options(args: argparse.Namespace) -> dict[str, Any]:
-    return given(args, "horizon", "quantiles", "draws", "drift", "drifting", "seed", "device")
-
-
-def print_cautions(cautions: Iterable[str]) -> None:
+def _print_cautions(cautions: Iterable[str]) -> None:
     for caution in cautions:
         print(textwrap.fill(f"caution: {caution}", 100, subsequent_indent="  "), file=sys.stderr)
 
@@ -82,7 +53,7 @@ def run(args: argparse.Namespace) -> int:
             table = result.to_hub(args.hub, **given(args, "series", "reference_date", "tasks"))
         else:
             table = result.paths if args.paths else result.to_frame()
-    print_cautions(cautions)
+    _print_cautions(cautions)
     write_csv(table, sys.stdout)
     return 0
 
@@ -109,8 +80,7 @@ def _fitted(args: argparse.Namespace) -> Any:
     if args.problem.is_dir():
         if args.starts is not None:
             raise EpijaxError(f"{args.problem} holds a finished fit, so --starts has no use.")
-        _runtime.use_compilation_cache()
-        return ej.load(args.problem)
+        return load_results(args)
     problem = load_problem(args)
     from epijax.inference.forecasting.projection import Plan
     from epijax.inference.forecasting.results import as_levels

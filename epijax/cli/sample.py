@@ -7,7 +7,7 @@ import argparse
 from typing import Any
 
 from epijax import _runtime
-from epijax.cli.inputs import add_problem_arguments, load_problem
+from epijax.cli.inputs import add_problem_arguments, load_problem, load_results
 from epijax.cli.options import add_fit_options, fit_options
 from epijax.cli.table_output import add_table_arguments, check_folder, show, write_tables
 from epijax.errors import EpijaxError
@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
 
     options = {key: getattr(args, key) for key in ("draws", "warmup", "chains", "target_accept")}
     check_options(**options)
-    subject = _one_region(ej.load(args.problem) if args.problem.is_dir() else load_problem(args), args.region)
+    subject = _one_region(load_results(args) if args.problem.is_dir() else load_problem(args), args.region)
     fit = ej.fit(subject, **fit_options(args) | {"intervals": "wald"}) if isinstance(subject, ej.Problem) else subject
     with on_device(args.device):
         posterior = ej.sample(fit, **options, level=args.level, seed=args.seed)

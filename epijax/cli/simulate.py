@@ -27,12 +27,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     import epijax as ej
     from epijax.data import load_toml, write_csv
+    from epijax.problem.file import with_table
 
     values, content = dict(map(_assignment, args.set)), load_toml(args.problem)
     options: dict[str, Any] = {"times": _times(args.times), "noise": args.noise, "draws": args.draws, "seed": args.seed}
-    if content.keys() <= {"model", "observe", "parameters"} and "model" in content and args.times:
+    if content.keys() <= {"model", "observe", "parameters", "fit"} and "model" in content and args.times:
         if not isinstance(given := content.get("parameters", {}), dict):
             raise EpijaxError(f"{args.problem.name}: parameters must be a table, under the heading [parameters].")
+        given = {name: with_table(name, each, args.problem.parent) for name, each in given.items()}
         result = ej.simulate(content["model"], given | values, observe=content.get("observe"), **options)
     else:
         result = ej.simulate(load_problem(args), values, **options)

@@ -2,7 +2,8 @@
 
 from epijax.data.dataset import Data
 from epijax.data.reader import read
-from epijax.data.section import load_toml, read_section
+from epijax.data.section import read_section
+from epijax.data.toml_file import load_toml
 from epijax.data.totals import looks_cumulative
 from epijax.data.writer import write_csv
 

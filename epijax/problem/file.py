@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from epijax.data import decoding, load_toml, read_section
-from epijax.errors import EpijaxError, suggest
+from epijax.data.toml_file import check_top_level
+from epijax.errors import EpijaxError
 from epijax.model import Model
 from epijax.model.expression import names_in
 from epijax.model.statements import is_date, is_hidden
@@ -20,15 +21,12 @@ from epijax.problem.parameters import Parameter, as_setting
 from epijax.problem.problem import Problem
 from epijax.problem.supplies import covariates_in
 
-_KEYS = ("model", "observe", "data", "parameters", "fit")
-
 
 def load_problem(path: str | os.PathLike[str]) -> Problem:
     path = Path(path)
     content = load_toml(path)
+    check_top_level(content, path)
     for key, value in content.items():
-        if key not in _KEYS:
-            raise EpijaxError(f"{path.name}: unknown key {key!r}. {suggest(key, _KEYS)}")
         if key in ("data", "parameters", "fit") and not isinstance(value, Mapping):
             raise EpijaxError(f"{path.name}: {key} must be a table, written under the heading [{key}].")
     for key in ("model", "data") if is_builtin(content.get("model")) else ("model", "observe", "data"):
@@ -41,7 +39,9 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
 def build_problem(content: Mapping[str, Any], folder: Path, *, prevalence: bool = False) -> Problem:
     """From a file's tables. What is assumed for a built-in model without `observe` joins the data's notes."""
     model, observe = as_model(content["model"]), content.get("observe")
-    parameters = {name: _setting(name, given, folder) for name, given in content.get("parameters", {}).items()}
+    parameters = {
+        name: as_setting(name, with_table(name, given, folder)) for name, given in content.get("parameters", {}).items()
+    }
     data = read_section(
         content["data"],
         folder,
@@ -63,9 +63,10 @@ def _series_used(model: Model, observe: Any, parameters: Mapping[str, Any]) -> l
     return list(dict.fromkeys([*(each.series for each in observations), *plain, *covariates_in(names)]))
 
 
-def _setting(name: str, given: Any, folder: Path) -> Any:
+def with_table(name: str, given: Any, folder: Path) -> Any:
+    """A parameter's setting, with the numbers in place of `{file = ...}`."""
     if not (isinstance(given, Mapping) and "file" in given):
-        return as_setting(name, given)
+        return given
     if len(given) > 1 or not isinstance(given["file"], str):
         raise EpijaxError(f"Parameter {name}: `file` takes the path of a table of numbers, and no other option.")
     path = folder / os.path.expanduser(given["file"])

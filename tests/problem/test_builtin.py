@@ -1,6 +1,7 @@
 """Built-in models by name: in a problem file, and on the command line with no problem file."""
 
 import argparse
+import io
 from pathlib import Path
 
 import numpy as np
@@ -125,3 +126,17 @@ def test_a_problem_file_reads_covariates_and_a_matrix():
     Path("matrix.csv").write_text("a,b\n1,2\n")
     with pytest.raises(ej.EpijaxError, match="only numbers"):
         from_text(text)
+
+
+@pytest.mark.parametrize("command", ["check .", "forecast . --horizon 3", "sample ."])
+@pytest.mark.parametrize("option", ["--fix gamma=0.2", "--model sir"])
+def test_options_for_a_data_file_are_refused_with_a_folder(command, option, capsys):
+    assert main(f"{command} {option}".split()) == 2
+    assert f"{option.split()[0]} goes with a data file" in capsys.readouterr().err
+
+
+def test_a_file_with_no_data_is_simulated_with_its_tables_of_numbers(capsys):
+    Path("w.csv").write_text("2,3\n")
+    Path("curve.toml").write_text('model = "y = sum(w) * t"\n[parameters]\nw = { file = "w.csv" }\n[fit]\nseed = 1\n')
+    assert main(["simulate", "curve.toml", "--times", "1:2"]) == 0
+    assert pd.read_csv(io.StringIO(capsys.readouterr().out))["y"].tolist() == [5, 10]
