@@ -99,5 +99,5 @@ def _with_rt(fit: Fit, flows: Names) -> tuple[Fit, str]:
             "R(t) needs to know which flows are new infections. Name one in the model, as in "
             "`infection: S -> I @ ...`, and pass it as `flows` if it has another name."
         )
-    listed = ", ".join(choose(flows or "infection", model.flows, "flow"))
+    listed = ", ".join(f"`{flow}`" for flow in choose(flows or "infection", model.flows, "flow"))
     return dataclasses.replace(fit, problem=fit.problem.replace(model=f"{model.text}{name} = Rt({listed})")), name

@@ -11,7 +11,7 @@ import pandas as pd
 from epijax.data import Data
 from epijax.data.table import plural
 from epijax.inference.settings import Settings
-from epijax.model.statements import is_hidden
+from epijax.model.statements import is_date, is_hidden
 from epijax.problem import Problem
 from epijax.report.markup import Html, bullets, section, table, tag
 
@@ -37,7 +37,7 @@ def _parameters(problem: Problem) -> Iterator[tuple[str, str, str, str | None]]:
         prior = problem.parameters[name].prior if each.prior else None
         yield name, role, f"{each.lower:g} to {each.upper:g}", prior
     for name, value in problem.fixed.items():
-        if name.isidentifier() and not is_hidden(name):
+        if not (is_hidden(name) or is_date(name)):
             yield name, "fixed", np.array2string(value, separator=", ", formatter={"all": "{:.10g}".format}), None
     for name, column in problem.per_region.items():
         yield name, "fixed for each region", f"the column {column}", None
