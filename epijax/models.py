@@ -18,6 +18,7 @@ import numbers
 
 from epijax.errors import EpijaxError, suggest
 from epijax.model import Model
+from epijax.model.forms import MOST_STAGES
 
 __all__ = [
     "exponential",
@@ -37,7 +38,6 @@ __all__ = [
 ]
 
 _TRANSMISSIONS = ("frequency", "mass-action")
-_MOST_STAGES = 200
 _ONSET, _RECOVERY = "onset: E -> I @ sigma * E", "recovery: I -> R @ gamma * I"
 
 
@@ -82,8 +82,8 @@ def hiv(*, stages: int = 4, vertical: bool = False) -> Model:
     Transmission falls with prevalence as exp(-alpha·I/N). `N0` and `I0` are the population and the infected at
     the start. With `vertical`, a share `q` of the births to infected people is infected.
     """
-    if not isinstance(stages, numbers.Integral) or isinstance(stages, bool) or not 1 <= stages <= _MOST_STAGES:
-        raise EpijaxError(f"stages must be a whole number from 1 to {_MOST_STAGES}, not {stages!r}.")
+    if not isinstance(stages, numbers.Integral) or isinstance(stages, bool) or not 1 <= stages <= MOST_STAGES:
+        raise EpijaxError(f"stages must be a whole number from 1 to {MOST_STAGES}, not {stages!r}.")
     _check_switch("vertical", vertical)
     names = [f"I{number + 1}" for number in range(stages)]
     inherited = ["birth: -> S @ births * (1 - q * I / N)", "vertical: -> I1 @ births * q * I / N"]

@@ -93,7 +93,7 @@ def _wide(table: Table, across: list[int], options: Options, notes: list[str]) -
     name = _only_series(options, "A table with times across its header", "value")
     headings = np.array([table.header[i] for i in across], object)
     moments, dated = times.to_times(headings, "date headings", table, options, lambda _: f"{table.name}, header", notes)
-    others = [i for i in range(len(table.header)) if i not in set(across)]
+    others = sorted(set(range(len(table.header))) - set(across))
     columns = [table.index(column, "region") for column in options.region]
     if not columns and len(table.rows) > 1:
         columns = [i for i in others if not holds_numbers(table.columns[i]) and rows.is_varied(table.columns[i])]

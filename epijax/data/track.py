@@ -46,7 +46,7 @@ class Log:
         region = f"{self.regions[track.region[i]]}, " if self.regions != ["all"] else ""
         return f"row {track.row[i]}: {region}{'' if self.dated else 'time '}{times.show(track.time[i], self.dated)}"
 
-    def note(self, track: Track, at: np.ndarray, noun: str, text: str) -> np.ndarray:
+    def note(self, track: Track, at: np.ndarray, noun: str, text: str) -> None:
         """Summarise the entries marked by `at` in one line, where {} stands for their number."""
         at = at & (track.time >= self.opens)
         if at.any():
@@ -54,7 +54,6 @@ class Log:
             self.notes.append(
                 f"{self.series}: {head} (first: {self.place(track, int(np.argmax(at)))}). {advice}".strip()
             )
-        return at
 
     def repair(self, change: str, before: Track, after: np.ndarray | float, at: np.ndarray) -> None:
         at = at & (before.time >= self.opens)

@@ -111,7 +111,8 @@ class Expander:
         if stages:
             most = whole_number(stages, "stages", line, 1, MOST_STAGES)
         elif isinstance(mean, Number) and isinstance(sd, Number):
-            most = math.ceil(min(kernels.mean_stages(1.0, float(np.clip(sd.value / mean.value, 0.01, 9))) + 1.5, 200))
+            spread = float(np.clip(sd.value / mean.value, 0.01, 9))
+            most = math.ceil(min(kernels.mean_stages(1.0, spread) + 1.5, MOST_STAGES))
         elif sd:
             most = _DELAY_STAGES
         else:

@@ -148,7 +148,7 @@ def _pool(
     )
     if not is_clear:
         others = [end for flow in active for end in (flow.source, flow.target) if end]
-        wanted = dict.fromkeys([*(source for source in sources), *others])
+        wanted = dict.fromkeys([*sources, *others])
         example = ", ".join([*marked, *(f"{state}=..." for state in wanted)])
         raise EpijaxError(
             f"it is not clear how the population is divided when nobody is infected. Give that state, as in "

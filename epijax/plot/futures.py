@@ -11,7 +11,7 @@ from epijax.inference.forecasting.results import Forecast
 from epijax.inference.forecasting.scenarios import Scenario
 from epijax.inference.settings import check_whole
 from epijax.plot import style
-from epijax.plot.across_regions import Multiples
+from epijax.plot.multiples import Multiples
 from epijax.plot.selection import Names, expect
 
 _FAN = (0.025, 0.1, 0.25)

@@ -22,7 +22,7 @@ class Parameter:
 
     Attributes:
         start: A value, or an array, to try first. The search still looks elsewhere unless `starts=1`.
-        lower: The least value allowed; 0 unless given. `-inf` frees the sign.
+        lower: The least value allowed; by default a prior's lower limit, or else 0. `-inf` frees the sign.
         upper: The greatest value allowed.
         prior: A distribution as text, such as `"lognormal(log(0.5), 0.5)"`.
         size: The number of elements of a vector, where `start` does not show it.
