@@ -7,6 +7,7 @@ import numpy as np
 
 from epijax.engine.workers import meanwhile, on_device
 from epijax.errors import EpijaxError, FitError
+from epijax.inference.block_sizes import for_one_outbreak
 from epijax.inference.inspection import inspect
 from epijax.inference.multistart import ONE_OUTBREAK, Effort
 from epijax.inference.results import Fit
@@ -57,7 +58,7 @@ def fit(
         problem.options, starts=starts, intervals=intervals, level=level, seed=seed, optimizer=optimizer, solver=solver
     )
     with on_device(device):
-        (solution,) = solve_batch(problem.only_batch.replace(most_lanes=32), settings, ONE_OUTBREAK)
+        (solution,) = solve_batch(for_one_outbreak(problem.only_batch), settings, ONE_OUTBREAK)
     if solution.estimates is None:
         raise (EpijaxError if solution.status == INVALID else FitError)(solution.cautions[-1])
     return Fit(problem, solution, settings)

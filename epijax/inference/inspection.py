@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from epijax.engine.lanes import Lanes, map_lanes
+from epijax.engine.lanes import map_lanes
 from epijax.engine.solvers import compact
+from epijax.inference.block_sizes import few_lanes
 from epijax.problem.batch import Batch
+from epijax.problem.densities import Arguments, Densities
 from epijax.problem.likelihood import Case, Likelihood
 
 
@@ -31,7 +33,7 @@ class Point(NamedTuple):
     """In the order of `Likelihood.reported`."""
     slopes: Any
     """The Jacobian of the flattened quantities."""
-    prior: Any = None
+    prior: Any
     """What priors and other penalties add to `fisher`."""
 
 
@@ -41,11 +43,6 @@ def inspect(batch: Batch, z: np.ndarray, regions: np.ndarray | None = None) -> P
     if not likelihood.densities.is_least_squares:
         likelihood = dataclasses.replace(likelihood, solver=compact(likelihood.solver))
     return map_lanes(inspect_lane, likelihood, few_lanes(batch, regions), z)
-
-
-def few_lanes(batch: Batch, regions: np.ndarray | None = None) -> Lanes:
-    """Blocks for what runs once a region, rather than once a start."""
-    return batch.lanes(regions, most=16 if batch.most_lanes > 32 else 1)
 
 
 def inspect_lane(likelihood: Likelihood, z: Array, case: Case, substeps: Any) -> Point:
@@ -68,11 +65,17 @@ def inspect_lane(likelihood: Likelihood, z: Array, case: Case, substeps: Any) ->
 
     slopes, quantities = jax.jacfwd(flattened, has_aux=True)(z)
     arguments = jax.tree.map(lambda each: jnp.broadcast_to(each, case.values.shape[1:]), arguments)
-    if densities.is_least_squares:
-        ((sse, _, size),) = densities.pools(arguments, *data).values()
-    else:
-        residuals = jnp.where(case.weights > 0, case.values - jnp.stack([each[0] for each in arguments]), 0.0)
-        sse, size = jnp.sum(case.weights * residuals**2), jnp.sum(case.weights * case.values**2)
+    sse, size = sums_of_squares(densities, arguments, case)
     loglik = densities.log_likelihood(arguments, *data)
     prior = likelihood.with_penalty((jnp.zeros(()), jnp.zeros_like(z), jnp.zeros_like(fisher)), z, case)[2]
     return Point(loglik, sse, sse / (size + 1e-300), slope, fisher, hessian, arguments, quantities, slopes, prior)
+
+
+def sums_of_squares(densities: Densities, arguments: Arguments, case: Case) -> tuple[Array, Array]:
+    """Of the residuals, and of the data in the same terms."""
+    if densities.is_least_squares:
+        ((sse, _, size),) = densities.pools(arguments, case.values, case.weights).values()
+        return sse, size
+    residuals = jnp.stack([y - each[0] for y, each in zip(case.values, arguments, strict=True)])
+    residuals = jnp.where(case.weights > 0, residuals, 0.0)
+    return jnp.sum(case.weights * residuals**2), jnp.sum(case.weights * case.values**2)

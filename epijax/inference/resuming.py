@@ -8,6 +8,7 @@ import numpy as np
 from epijax.engine.lanes import stack
 from epijax.engine.minimise import Status, losses
 from epijax.errors import EpijaxError
+from epijax.inference.block_sizes import for_one_outbreak
 from epijax.inference.multistart import Starts
 from epijax.inference.results import Fit, at_solutions
 from epijax.inference.search import Optima
@@ -23,8 +24,7 @@ def check_fit(subject: Any, verb: str) -> None:
 
 
 def batch_of(fit: Fit) -> Batch:
-    """In the blocks that `fit` uses, whose programs are therefore compiled."""
-    return fit.problem.only_batch.replace(most_lanes=32)
+    return for_one_outbreak(fit.problem.only_batch)
 
 
 def optima_of(batch: Batch, solutions: Sequence[Solution], settings: Settings) -> Optima:
@@ -51,3 +51,8 @@ def _padded(solution: Solution, values: np.ndarray, width: int) -> StartLog:
             for part, fill in zip(log, unused, strict=True)
         )
     )
+
+
+def units_of(batch: Batch, z: np.ndarray) -> np.ndarray:
+    """The derivative of each parameter of the first region with respect to its coordinate."""
+    return batch.cases.scale[0] * np.where(batch.likelihood.space.is_log, batch.values(z)[0], 1.0)

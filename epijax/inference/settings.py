@@ -1,4 +1,4 @@
-"""The options of a fit, checked."""
+"""The options of a fit, and the checks on options that the verbs share."""
 
 import dataclasses
 import numbers
@@ -6,7 +6,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import diffrax
+import numpy as np
 
+from epijax.data import Data
 from epijax.engine.optimizers import resolve_optimizer
 from epijax.engine.solvers import RK4
 from epijax.errors import EpijaxError, suggest
@@ -30,14 +32,13 @@ class Settings:
     def __post_init__(self) -> None:
         if self.starts is not None:
             check_whole("starts", self.starts, 1, MAX_STARTS)
-        check_whole("seed", self.seed, 0, 2**63 - 1)
+        check_seed(self.seed)
         check_whole("draws", self.draws, 2, 100_000)
         if self.intervals not in INTERVAL_METHODS:
             raise EpijaxError(
                 f"There is no interval method {self.intervals!r}. {suggest(self.intervals, INTERVAL_METHODS)}"
             )
-        if not isinstance(self.level, numbers.Real) or not 0 < float(self.level) < 1:
-            raise EpijaxError(f"level must lie between 0 and 1, as 0.95 does; not {self.level!r}.")
+        check_probability("level", self.level, 0.95)
         resolve_optimizer(self.optimizer, 1)
         resolve_solver(self.solver)
 
@@ -50,10 +51,31 @@ class Settings:
                 raise EpijaxError(f"[fit] has no option {key!r}. {suggest(key, keys)}")
         return cls(**{**defaults, **{key: value for key, value in given.items() if value is not None}})
 
+    def overridden(self, **given: Any) -> "Settings":
+        """With those of `given` that are not None."""
+        return self.of(vars(self), **given)
+
 
 def check_whole(name: str, value: Any, least: int, most: int) -> None:
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or not least <= int(value) <= most:
         raise EpijaxError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
+
+
+def check_seed(seed: Any) -> None:
+    check_whole("seed", seed, 0, 2**63 - 1)
+
+
+def check_probability(name: str, value: Any, usual: float) -> None:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise EpijaxError(f"{name} must lie between 0 and 1, as {usual} does; not {value!r}.")
+
+
+def increasing_times(data: Data, times: Any) -> np.ndarray:
+    """Times or dates, on the clock of the data."""
+    points = np.array([data.time_of(each) for each in times] if np.ndim(times) == 1 else [])
+    if not len(points) or not np.isfinite(points).all() or (np.diff(points) <= 0).any():
+        raise EpijaxError("`times` must be a list of finite times in increasing order.")
+    return points
 
 
 def resolve_solver(choice: Any) -> diffrax.AbstractSolver | None:

@@ -11,10 +11,10 @@ from jax import Array
 from epijax.data import Data
 from epijax.engine.lanes import map_lanes
 from epijax.engine.solvers import stiff_solver
-from epijax.errors import EpijaxError
+from epijax.errors import EpijaxError, suggest
 from epijax.inference.printing import Printable
 from epijax.inference.results import Fit
-from epijax.inference.settings import check_whole, resolve_solver
+from epijax.inference.settings import check_seed, check_whole, increasing_times, resolve_solver
 from epijax.model import Model
 from epijax.model.expression import Name
 from epijax.model.statements import is_hidden
@@ -41,7 +41,9 @@ class Simulation(Printable):
     def __getitem__(self, name: str) -> np.ndarray:
         """A vector comes back with its elements on the last axis."""
         elements = [column for column in self._frame.columns if column.startswith(f"{name}[")]
-        return self._frame[name if name in self._frame or not elements else elements].to_numpy(copy=True)
+        if name not in self._frame and not elements:
+            raise EpijaxError(f"The simulation has no {name!r}. {suggest(name, self._frame.columns)}")
+        return self._frame[name if name in self._frame else elements].to_numpy(copy=True)
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each region, draw and time. `ej.read` takes it as it is."""
@@ -77,7 +79,7 @@ def simulate(
     >>> simulate("A -> @ rate * A\\nA(0) = 8", {"rate": np.log(2)}, times=[0, 1, 2, 3])["A"].round(6)
     array([8., 4., 2., 1.])
     """
-    check_whole("seed", seed, 0, 2**63 - 1)
+    check_seed(seed)
     check_whole("draws", draws, 1, 10**6)
     problem, observed = _as_problem(subject, dict(parameters or {}), times, observe)
     if (noise or draws > 1) and not (noise and observed):
@@ -158,9 +160,7 @@ def _blank_data(source: Any, times: Any) -> Data:
         rows = data.table.drop_duplicates(["region", "time"]).sort_values(["region", "time"], kind="stable")
         earlier = rows.groupby("region", sort=False)["time"].shift()
         return dataclasses.replace(data, table=rows.assign(start=np.fmax(rows["start"], earlier)))
-    points = np.array([data.time_of(each) for each in times]) if np.ndim(times) == 1 else np.zeros(0)
-    if not len(points) or not np.isfinite(points).all() or (np.diff(points) <= 0).any():
-        raise EpijaxError("`times` must be a list of finite times in increasing order.")
+    points = increasing_times(data, times)
     period = float(points[1] - points[0]) if len(points) > 1 else data.period
     rows = pd.DataFrame(
         {"time": points, "start": [points[0] - period, *points[:-1]], "row": np.arange(len(points)) + 1}

@@ -23,6 +23,11 @@ def test_states_definitions_and_counts_match_the_logistic_closed_form():
     np.testing.assert_allclose(run["new(infection)"], [np.nan, *np.diff(logistic(times))], rtol=1e-7)
 
 
+def test_an_unknown_name_gets_a_suggestion():
+    with pytest.raises(ej.EpijaxError, match="Did you mean 'share'"):
+        ej.simulate(SI, VALUES, times=[0, 1, 2.5, 9, 30])["shares"]
+
+
 def test_a_forced_model_matches_scipy():
     model = "dS/dt = 0.02 - b * (1 + 0.3 * cos(t)) * S * I - 0.02 * S\nI' = b * (1 + 0.3 * cos(t)) * S * I - I"
     times = np.arange(5.0, 60)

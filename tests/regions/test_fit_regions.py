@@ -42,6 +42,12 @@ def test_a_region_does_not_depend_on_the_others(fits, towns, growth):
         pd.testing.assert_frame_equal(other[town].summary(), fits[town].summary(), check_exact=True)
 
 
+def test_a_result_equals_itself_and_can_be_a_key(fits):
+    same = fits
+    assert fits == same
+    assert {fits: "found"}[same] == "found"
+
+
 def spoil(frame):
     frame.loc[13, "cases"] = -4
     frame.loc[(frame["town"] == "town0002") & (frame["t"] > 1), "cases"] = np.nan

@@ -14,7 +14,7 @@ from epijax.errors import EpijaxError, suggest
 from epijax.inference.pointwise import RowTerms, rows_lane
 from epijax.inference.printing import Printable
 from epijax.inference.results import Fit
-from epijax.inference.settings import check_whole
+from epijax.inference.settings import check_seed, check_whole
 from epijax.problem import Problem
 from epijax.problem.batch import Batch
 from epijax.problem.space import element_labels
@@ -139,7 +139,7 @@ class Posterior(Printable):
 
     def _series(self, chosen: np.ndarray, seed: int) -> dict[str, dict[str, Any]]:
         """For each series, its rows of the data, and arrays by chosen draw and row."""
-        check_whole("seed", seed, 0, 2**63 - 1)
+        check_seed(seed)
         batch, z = self.located()
         factors = self._draws.variance_factors.reshape(self._count, -1)
         points = z[chosen], np.full(len(chosen), np.inf), factors[chosen]

@@ -10,9 +10,8 @@ from epijax.errors import EpijaxError
 from epijax.inference.bayes.nuts import MAX_DEPTH
 from epijax.inference.bayes.posterior import Draws
 from epijax.inference.bayes.target import is_improper, is_smoothed
-from epijax.inference.inspection import inspect
 from epijax.inference.results import Fit, estimates_of
-from epijax.inference.search import EXACT
+from epijax.inference.uncertainty.checking import survey_of
 from epijax.problem import Parameter
 from epijax.problem.batch import FAR, Batch
 
@@ -39,7 +38,7 @@ def check_proper(fit: Fit) -> None:
             f'give each a prior, as in {lacking[0]} = {{ prior = "lognormal(log(GUESS), 1)" }}; or give both '
             "`lower` and `upper`; or fix it at a value."
         )
-    if problem.likelihood.densities.is_least_squares and inspect(*fit.located()).exactness[0] < 10 * EXACT:
+    if problem.likelihood.densities.is_least_squares and survey_of(fit).is_exact[0]:
         raise EpijaxError(
             "The model fits the data exactly, so their noise cannot be estimated and there is no posterior. "
             "State the noise, as in normal(mean, 0.1)."

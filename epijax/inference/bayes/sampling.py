@@ -1,6 +1,5 @@
 """`sample`: the posterior by NUTS, from the multistart optimum, with a guard on the solver's accuracy."""
 
-import numbers
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,10 @@ from epijax.inference.bayes.nuts import Chain, run_chains
 from epijax.inference.bayes.posterior import Draws, Posterior, import_bayes
 from epijax.inference.bayes.target import choose_origins
 from epijax.inference.many.region_results import RegionFits
-from epijax.inference.many.regions import progress_bar
 from epijax.inference.pointwise import variance_families
+from epijax.inference.progress import progress_bar
 from epijax.inference.results import Fit
-from epijax.inference.settings import Settings, check_whole
+from epijax.inference.settings import Settings, check_probability, check_whole
 from epijax.problem import Problem
 from epijax.problem.batch import Batch
 
@@ -93,8 +92,7 @@ def check_options(draws: Any, warmup: Any, chains: Any, target_accept: Any) -> N
     check_whole("chains", chains, 1, 1000)
     check_whole("draws", draws, 10, _MOST_DRAWS // chains)
     check_whole("warmup", warmup, 20, _MOST_DRAWS // chains)
-    if not isinstance(target_accept, numbers.Real) or not 0 < float(target_accept) < 1:
-        raise EpijaxError(f"target_accept must lie between 0 and 1, as 0.9 does; not {target_accept!r}.")
+    check_probability("target_accept", target_accept, 0.9)
     import_bayes("numpyro", "Sampling")
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epijax.errors import EpijaxError
-from epijax.inference.many.region_results import RegionFits
+from epijax.inference.many.region_results import RegionFits, solutions_of
 from epijax.inference.results import Fit
 from epijax.inference.settings import Settings
 from epijax.inference.solution import Solution
@@ -52,16 +52,14 @@ def entrants_of(given: tuple[Any, ...]) -> list[Entrant]:
 
 
 def _entrant(name: str, fit: Any) -> Entrant:
-    if isinstance(fit, Fit):
-        return Entrant(name, fit.problem, {fit.region: fit.solution}, fit.settings)
-    if not isinstance(fit, RegionFits):
+    if not isinstance(fit, Fit | RegionFits):
         raise EpijaxError(f"{name} is a {type(fit).__name__}. compare takes the results of fit or fit_regions.")
-    if fit.population is not None:
+    if isinstance(fit, RegionFits) and fit.population is not None:
         raise EpijaxError(
             f"{name} has shared or pooled parameters, which cannot be counted region by region, as the criteria need. "
             "Compare fits in which every region has its own parameters."
         )
-    return Entrant(name, fit.problem, fit.solutions, fit.settings)
+    return Entrant(name, fit.problem, solutions_of(fit), fit.settings)
 
 
 class _Series(NamedTuple):

@@ -11,6 +11,7 @@ from epijax.data import Data
 from epijax.engine.lanes import map_lanes, stack
 from epijax.engine.workers import in_parallel
 from epijax.errors import EpijaxError
+from epijax.inference.block_sizes import for_one_outbreak
 from epijax.inference.choice.entrants import Entrant
 from epijax.inference.multistart import MANY_REGIONS, ONE_OUTBREAK
 from epijax.inference.pointwise import rows_lane, variance_families
@@ -104,8 +105,7 @@ def _validated(entrant: Entrant, plan: Plan, regions: Sequence[str]) -> list[tup
     rows = []
     for group in groups.values():
         batch = make_batch(problem, [fold.training(label) for label, fold in group.items()])
-        # The same blocks as the original fit's, so that its compiled programs serve again.
-        batch, effort = (batch.replace(most_lanes=32), ONE_OUTBREAK) if is_single else (batch, MANY_REGIONS)
+        batch, effort = (for_one_outbreak(batch), ONE_OUTBREAK) if is_single else (batch, MANY_REGIONS)
         for optima in search(batch, entrant.settings, effort):
             rows += _scored(entrant.name, optima, group)
     return rows

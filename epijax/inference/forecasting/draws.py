@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from epijax.engine.lanes import Lanes, block_size, map_lanes, take
 from epijax.engine.minimise import minimise
@@ -198,7 +197,7 @@ class Sampler:
         return map_lanes(chains.run_chain, self.objective, walkers.lanes(self.width), chain)
 
     def _quadratic(self, walkers: Walkers) -> tuple[np.ndarray, ...]:
-        return map_lanes(_quadratic_lane, self.objective, walkers.lanes(self.width), walkers.z)
+        return map_lanes(Tethered.quadratic, self.objective, walkers.lanes(self.width), walkers.z)
 
     def _minimise(self, walkers: Walkers, tolerance: float = 2e-3) -> Walkers:
         """Where the solver's step turns out too long, it is shortened and the lane is run again."""
@@ -217,10 +216,6 @@ class Sampler:
         ended = ended._replace(substeps=walkers.substeps.copy())
         ended.z[rough], ended.substeps[rough] = again.z, again.substeps
         return ended
-
-
-def _quadratic_lane(objective: Tethered, z: Array, case: Tether, substeps: Any) -> tuple[Array, Array, Array]:
-    return objective.quadratic(z, case, substeps)
 
 
 def _modes(solution: Solution, size: int) -> list[np.ndarray]:

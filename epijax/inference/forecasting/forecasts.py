@@ -13,9 +13,9 @@ from epijax.inference.forecasting import timelines
 from epijax.inference.forecasting.projection import Future, Plan, Projector, Result, sound_draws
 from epijax.inference.forecasting.results import Forecast, as_levels, gathered, with_dates
 from epijax.inference.many.population import Population
-from epijax.inference.many.region_results import RegionFits
-from epijax.inference.many.regions import progress_bar
-from epijax.inference.results import Fit, estimates_of
+from epijax.inference.many.region_results import RegionFits, solutions_of
+from epijax.inference.progress import progress_bar
+from epijax.inference.results import Fit
 from epijax.inference.settings import Settings
 from epijax.inference.solution import CONVERGED, Solution
 from epijax.problem import Problem
@@ -127,16 +127,9 @@ class Source(NamedTuple):
                 f"Expected the result of fit, fit_regions or sample, not {type(subject).__name__}.{advice}"
             )
         problem = subject.problem
-        solutions = {subject.region: subject.solution} if isinstance(subject, Fit) else subject.solutions
         origins = timelines.last_reports(problem.data, [each.series for each in problem.observations])
-        return cls(
-            problem,
-            solutions,
-            subject.settings,
-            origins,
-            given,
-            subject.population if isinstance(subject, RegionFits) else None,
-        )
+        population = subject.population if isinstance(subject, RegionFits) else None
+        return cls(problem, solutions_of(subject), subject.settings, origins, given, population)
 
     def project(
         self, plan: Plan, function: Callable[[Future], Result], progress: bool | None
@@ -161,9 +154,8 @@ class Source(NamedTuple):
 
 
 def _doubts(solution: Solution, size: int) -> tuple[str, ...]:
-    if solution.estimates is None:
+    if (estimates := solution.estimates) is None:
         return (f"No forecast was made. {solution.cautions[-1]}",)
-    estimates = estimates_of(solution)
     verdicts = zip(estimates.labels[:size], estimates.identified, strict=False)
     unknown = dict.fromkeys(label.partition("[")[0] for label, verdict in verdicts if verdict == "no")
     wide = (

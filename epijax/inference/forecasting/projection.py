@@ -18,7 +18,7 @@ from epijax.inference.forecasting.noise import Expected, at_steps, expected_lane
 from epijax.inference.forecasting.rewriting import KNOTS, STEPS, check_changeable, transmission, with_walk
 from epijax.inference.many.population import Population
 from epijax.inference.results import at_solutions
-from epijax.inference.settings import Settings, check_whole
+from epijax.inference.settings import Settings, check_seed, check_whole
 from epijax.inference.solution import Solution
 from epijax.problem import Problem
 from epijax.problem.batch import Batch, make_batches
@@ -49,7 +49,7 @@ class Plan:
     def of(cls, problem: Problem, horizon: Any, draws: Any, size: Any, drifting: Any, seed: Any) -> "Plan":
         check_whole("horizon", horizon, 1, 10_000)
         check_whole("draws", draws, 2, min(100_000, _MOST_VALUES // horizon))
-        check_whole("seed", seed, 0, 2**63 - 1)
+        check_seed(seed)
         is_number = isinstance(size, numbers.Real) and not isinstance(size, bool)
         if not (0 <= size <= 2 if is_number else isinstance(size, str) and size == "auto"):
             raise EpijaxError(f"drift must be 'auto' or a standard deviation from 0 to 2, such as 0.05; not {size!r}.")

@@ -15,7 +15,7 @@ from epijax.inference.forecasting.projection import Future, Plan, sound_draws
 from epijax.inference.forecasting.results import gathered, with_dates
 from epijax.inference.forecasting.rewriting import START, check_changeable, with_changes
 from epijax.inference.printing import Printable
-from epijax.inference.settings import Settings
+from epijax.inference.settings import check_probability
 from epijax.model.expression import Name, Node, names_in
 from epijax.model.statements import is_date, is_hidden, parse_value
 from epijax.model.syntax import Line, Parser
@@ -93,7 +93,8 @@ def scenario(
     """
     source = Source.of(subject)
     problem, data = source.problem, source.problem.data
-    plan, tail = Plan.of(problem, horizon, draws, drift, drifting, seed), (1 - Settings(level=level).level) / 2
+    check_probability("level", level, 0.95)
+    plan, tail = Plan.of(problem, horizon, draws, drift, drifting, seed), (1 - level) / 2
     nodes, fixed = _parse(problem, changes)
     time = None if start is None else data.time_of(start)
     if time is not None and not -np.inf < time < max(source.origins.values()) + plan.horizon * data.period:

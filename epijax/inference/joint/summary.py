@@ -13,6 +13,7 @@ from epijax.inference.many.population import Population
 from epijax.inference.settings import Settings
 from epijax.inference.solution import CONVERGED, UNCONVERGED, Estimates, Solution
 from epijax.inference.uncertainty.assessment import assess
+from epijax.inference.uncertainty.cautions import NOT_OVERDISPERSED
 from epijax.inference.uncertainty.curvature import UNDETERMINED, WEAK, critical_value, wald_limits
 from epijax.model.expression import Name
 
@@ -172,7 +173,7 @@ def _cautions(ties: Ties, estimates: Estimates, quantities: tuple[str, ...], reg
     for at, (label, quantity) in enumerate(zip(estimates.labels, quantities, strict=True)):
         name = f"the shared value of {label}" if quantity == "shared" else f"the {quantity} of {label}"
         if estimates.identified[at] == "no" and Name(label) in sizes and estimates.estimate[at] > 100:
-            yield f"The counts are not overdispersed: {label} has no upper limit, and poisson(...) fits as well."
+            yield NOT_OVERDISPERSED.format(label)
         elif estimates.identified[at] == "no":
             yield f"The data do not determine {name}. Fix a parameter from other knowledge, or give a prior."
         elif quantity == "spread" and estimates.estimate[at] == 0:

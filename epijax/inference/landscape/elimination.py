@@ -9,6 +9,7 @@ from jax import Array
 
 from epijax.engine.lanes import map_lanes
 from epijax.errors import EpijaxError, FitError, suggest
+from epijax.inference.block_sizes import for_one_outbreak
 from epijax.inference.fitting import check_problem, fit
 from epijax.inference.multistart import ONE_OUTBREAK
 from epijax.inference.results import Fit
@@ -80,7 +81,7 @@ def eliminate(problem: Problem, parameter: str, *, starts: int | None = None, se
     """
     check_problem(problem)
     settings = Settings.of(problem.options, starts=starts, seed=seed)
-    batch = problem.only_batch.replace(most_lanes=32)
+    batch = for_one_outbreak(problem.only_batch)
     at = _position(problem, parameter)
     fields = batch.likelihood.__getstate__() | {"at": at, "scaled": _scaled_series(batch, at)}
     if batch.layouts[0].n_obs <= problem.space.size:

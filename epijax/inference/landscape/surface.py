@@ -13,9 +13,10 @@ from epijax.engine.lanes import map_lanes
 from epijax.engine.minimise import minimise
 from epijax.engine.optimizers import resolve_optimizer
 from epijax.errors import EpijaxError, suggest
+from epijax.inference.inspection import sums_of_squares
 from epijax.inference.printing import Printable
 from epijax.inference.results import Fit
-from epijax.inference.resuming import check_fit
+from epijax.inference.resuming import check_fit, units_of
 from epijax.inference.settings import check_whole
 from epijax.problem.batch import Batch
 from epijax.problem.likelihood import Case, Likelihood
@@ -140,11 +141,6 @@ def _axis(fit: Fit, batch: Batch, best: np.ndarray, at: int, ends: Any, points: 
     )
 
 
-def units_of(batch: Batch, z: np.ndarray) -> np.ndarray:
-    """The derivative of each parameter of the first region with respect to its coordinate."""
-    return batch.cases.scale[0] * np.where(batch.likelihood.space.is_log, batch.values(z)[0], 1.0)
-
-
 def descend_holding(batch: Batch, z: np.ndarray, held: Any) -> tuple[np.ndarray, np.ndarray]:
     """The optimum from each row of `z` with some coordinates held, and its loss."""
     lower, upper = np.repeat(batch.lower, len(z), axis=0), np.repeat(batch.upper, len(z), axis=0)
@@ -186,9 +182,5 @@ def measure_lane(likelihood: Likelihood, z: Array, case: Case, substeps: Any) ->
     densities, data = likelihood.densities, (case.values, case.weights)
     arguments = likelihood.predict(likelihood.params(z, case), case, substeps)
     loglik = densities.log_likelihood(arguments, *data)
-    if densities.is_least_squares:
-        ((sse, _, _),) = densities.pools(arguments, *data).values()
-    else:
-        residuals = jnp.stack([y - each[0] for y, each in zip(case.values, arguments, strict=True)])
-        sse = jnp.sum(case.weights * jnp.where(case.weights > 0, residuals, 0.0) ** 2)
+    sse, _ = sums_of_squares(densities, arguments, case)
     return jnp.stack([likelihood.penalty(z, case) - loglik, loglik, sse])

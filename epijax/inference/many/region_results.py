@@ -30,6 +30,10 @@ class RegionFits(Printable, Mapping[str, Fit]):
     settings: Settings
     population: Population | None = None
 
+    # A mapping compares its values, and each `Fit` is made anew, so a result would not equal itself.
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "solutions", MappingProxyType(dict(self.solutions)))
 
@@ -97,3 +101,8 @@ class RegionFits(Printable, Mapping[str, Fit]):
 
     def _printed(self) -> tuple[list[str], pd.DataFrame, tuple[str, ...]]:
         return self._headline(), self.summary().rename_axis(index=None), self._failures()
+
+
+def solutions_of(result: Fit | RegionFits) -> Mapping[str, Solution]:
+    """By region, whether there is one or many."""
+    return {result.region: result.solution} if isinstance(result, Fit) else result.solutions

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import os
-import sys
 from collections.abc import Callable, Generator, Mapping, Sequence
 from typing import Any
 
@@ -15,6 +14,7 @@ from epijax.inference.many.blocks import check_model_runs, chunks, has_crashed, 
 from epijax.inference.many.population import Population
 from epijax.inference.many.region_results import RegionFits
 from epijax.inference.many.warm import Earlier, digest_of, earlier_optima
+from epijax.inference.progress import progress_bar
 from epijax.inference.settings import Settings
 from epijax.inference.solution import INVALID, Solution
 from epijax.inference.store.run import FINAL, SEPARATE, Run, open_run
@@ -143,11 +143,3 @@ class RegionJob:
 def _check_any_valid(solutions: Mapping[str, Solution], regions: Sequence[str]) -> None:
     if all(each.status == INVALID for each in solutions.values()):
         raise EpijaxError(f"No region can be fitted. In {regions[0]}: {solutions[regions[0]].cautions[-1]}")
-
-
-def progress_bar(total: int | None, shown: bool | None, unit: str = "region") -> Any:
-    from tqdm import tqdm
-
-    if shown is None:
-        shown = sys.stderr.isatty() or "ipykernel" in sys.modules
-    return tqdm(total=total, unit=unit, disable=not shown, delay=1, leave=False)

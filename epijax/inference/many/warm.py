@@ -8,13 +8,14 @@ import numpy as np
 
 from epijax.errors import EpijaxError
 from epijax.inference.fitting import solve_batch
-from epijax.inference.many.region_results import RegionFits
+from epijax.inference.many.region_results import RegionFits, solutions_of
 from epijax.inference.multistart import SAME_LOSS, Effort
 from epijax.inference.results import Fit
 from epijax.inference.settings import Settings
 from epijax.inference.solution import CONVERGED, Solution
 from epijax.inference.store.record import digest
 from epijax.inference.store.saving import read_results
+from epijax.inference.uncertainty.cautions import LONE_START
 from epijax.problem import Problem
 from epijax.problem.batch import Batch
 
@@ -23,7 +24,6 @@ SMALL_SEARCH = Effort(((1, 16),), agreeing=1)
 _OPTIMA, _RIVAL = 3, 5.0
 # An estimate that moves by more standard errors than this has met data unlike the earlier ones.
 _SURPRISE = 4.0
-_LONE_START = "Only one start"
 
 
 class Earlier(NamedTuple):
@@ -45,7 +45,7 @@ def earlier_optima(source: Any, problem: Problem) -> dict[str, Earlier]:
     labels, wanted = source.problem.space.labels, problem.space.labels
     if missing := [label for label in wanted if label not in labels]:
         raise EpijaxError(f"The warm start has no estimate of {', '.join(missing)}. Fit this problem afresh.")
-    solutions = {source.region: source.solution} if isinstance(source, Fit) else source.solutions
+    solutions = solutions_of(source)
     regions = [region for region in problem.regions if region in solutions]
     if not regions:
         raise EpijaxError(f"The warm start has none of these regions: it has {next(iter(solutions))!r}, for one.")
@@ -71,7 +71,7 @@ def _optima(solution: Solution, columns: list[int], shift: np.ndarray) -> Earlie
         is_new = np.diff(log.loglik, prepend=solution.loglik) < -5 * SAME_LOSS
         rivals = log.end[is_new & (log.loglik > solution.loglik - _RIVAL)][: _OPTIMA - 1]
         optima[1 : 1 + len(rivals)] = rivals[:, columns]
-    was_confirmed = not any(each.startswith(_LONE_START) for each in solution.cautions)
+    was_confirmed = LONE_START not in solution.cautions
     return Earlier(optima + shift, estimates.std_error[columns], was_confirmed)
 
 
@@ -105,4 +105,4 @@ def _has_held(solution: Solution, earlier: Earlier) -> bool:
 
 def _confirmed(solution: Solution) -> Solution:
     """The starts that agreed on the earlier fit still count."""
-    return solution.replace(cautions=tuple(each for each in solution.cautions if not each.startswith(_LONE_START)))
+    return solution.replace(cautions=tuple(each for each in solution.cautions if each != LONE_START))

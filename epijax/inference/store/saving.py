@@ -4,7 +4,7 @@ import math
 import os
 
 from epijax.errors import EpijaxError
-from epijax.inference.many.region_results import RegionFits
+from epijax.inference.many.region_results import RegionFits, solutions_of
 from epijax.inference.results import Fit
 from epijax.inference.store import record
 from epijax.inference.store.columns import DAMAGE, read_arrays
@@ -21,7 +21,7 @@ def save(result: Fit | RegionFits, folder: str | os.PathLike[str], *, overwrite:
     """
     if not isinstance(result, Fit | RegionFits):
         raise EpijaxError(f"save takes the result of fit or fit_regions, not {type(result).__name__}.")
-    solutions = [result.solution] if isinstance(result, Fit) else list(result.solutions.values())
+    solutions = list(solutions_of(result).values())
     population = None if isinstance(result, Fit) else result.population
     with open_run(folder, result.problem, result.settings, overwrite=overwrite, resume=False) as run:
         run.keep(solutions)

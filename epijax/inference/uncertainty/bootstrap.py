@@ -1,14 +1,17 @@
 """The parametric bootstrap: refit data simulated from each fit, every draw a lane."""
 
 import statistics
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from epijax.engine.lanes import map_lanes, take
 from epijax.engine.minimise import minimise
-from epijax.inference.uncertainty.pinning import quantities_lane
 from epijax.inference.uncertainty.residuals import draw_rows, generator
 from epijax.inference.uncertainty.survey import Survey
+from epijax.problem.likelihood import Case, Likelihood
 
 # Bounds memory: each lane has a copy of its region's arrays.
 _VALUES_AT_ONCE = 1_000_000
@@ -47,7 +50,11 @@ def _refits(survey: Survey, regions: np.ndarray) -> np.ndarray:
     if batch.likelihood.is_penalised:
         shifts = [_prior_shifts(survey, *pair) for pair in zip(regions, generators, strict=True)]
         z = np.clip(z + np.concatenate(shifts), *bounds)
-    return np.where(np.isfinite(runs.loss)[:, None], map_lanes(quantities_lane, batch.likelihood, lanes, z), np.nan)
+    return np.where(np.isfinite(runs.loss)[:, None], map_lanes(_quantities_lane, batch.likelihood, lanes, z), np.nan)
+
+
+def _quantities_lane(likelihood: Likelihood, z: Array, case: Case, substeps: Any) -> Array:
+    return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, likelihood.quantities(z, case, substeps))])
 
 
 def _prior_shifts(survey: Survey, region: int, rng: np.random.Generator) -> np.ndarray:

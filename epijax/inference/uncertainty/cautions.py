@@ -25,13 +25,13 @@ _UNCONVERGED = (
 )
 _SADDLE = "The likelihood is not curved like a maximum in every direction, so the standard errors are rough."
 _EXACT = "The model meets the data exactly. With no noise to measure, the intervals show only rounding error."
-_LONE_START = "Only one start reached the best value, so a better one may exist. Try more starts."
+LONE_START = "Only one start reached the best value, so a better one may exist. Try more starts."
 _ROUGH_STEP = "Halving the solver's step moves the log-likelihood by {:.2g}. Choose an adaptive or implicit solver."
 _REFITTED = (
     "A profile found a better optimum than the search did, by {:.3g} in log-likelihood. These estimates are "
     "refitted from it. Try more starts, in case there are others."
 )
-_NOT_OVERDISPERSED = "The counts are not overdispersed: {} has no upper limit, and poisson(...) fits as well."
+NOT_OVERDISPERSED = "The counts are not overdispersed: {} has no upper limit, and poisson(...) fits as well."
 _ON_BOUND = (
     "{} is on its {} bound, {:g}, so it has no standard error and its interval is one-sided. Widen the bound if it "
     "is not a real limit."
@@ -61,7 +61,7 @@ def about_search(survey: Survey, optima: Optima, converged: np.ndarray, gained: 
     yield from _each(~converged & ~curvature.is_blind, _UNCONVERGED)
     yield from _each(converged & curvature.is_saddle, _SADDLE)
     yield from _each(survey.is_exact, _EXACT)
-    yield from _each(is_lone & ~survey.is_exact & ~(gained > 0.1), _LONE_START)
+    yield from _each(is_lone & ~survey.is_exact & ~(gained > 0.1), LONE_START)
     yield from ((region, _REFITTED.format(gained[region])) for region in np.flatnonzero(gained > 0.1).tolist())
     for region in np.flatnonzero(~(optima.error < 0.01)).tolist():
         yield region, _ROUGH_STEP.format(optima.error[region])
@@ -74,7 +74,7 @@ def about_parameters(survey: Survey, verdict: Verdict, witnesses: Witnesses) -> 
     has_run_off = survey.logged[:, :size] & (curvature.faded | curvature.on_bound) & (np.abs(survey.z) > 4) & ~on_bound
     for region, at in np.argwhere(is_poisson | on_bound | has_run_off).tolist():
         if is_poisson[region, at]:
-            yield region, _NOT_OVERDISPERSED.format(survey.labels[at])
+            yield region, NOT_OVERDISPERSED.format(survey.labels[at])
         elif on_bound[region, at]:
             side = int(survey.room[region, at].argmin())
             yield region, _ON_BOUND.format(survey.labels[at], ("lower", "upper")[side], survey.range[at, side])

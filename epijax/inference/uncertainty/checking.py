@@ -1,13 +1,11 @@
 """The tables by which a user checks one fit: residuals, their tests, and bands."""
 
-import dataclasses
-
 import numpy as np
 import pandas as pd
 
 from epijax.inference.results import Fit, at_solutions
 from epijax.inference.resuming import batch_of
-from epijax.inference.settings import check_whole
+from epijax.inference.settings import check_seed
 from epijax.inference.uncertainty.curvature import critical_value
 from epijax.inference.uncertainty.diagnostics import diagnose
 from epijax.inference.uncertainty.residuals import generator, noise_arguments, pearson_residuals, quantile_residuals
@@ -19,7 +17,7 @@ _DRAWS = 4000
 _TESTS = ("runs", "autocorrelation", "weekly", "dispersion")
 
 
-def _survey(fit: Fit) -> Survey:
+def survey_of(fit: Fit) -> Survey:
     return survey_at(*at_solutions(batch_of(fit), [fit.solution], fit.settings), fit.settings)
 
 
@@ -29,8 +27,8 @@ def _rows(survey: Survey, by_series: list[np.ndarray]) -> np.ndarray:
 
 
 def residual_table(fit: Fit, seed: int) -> pd.DataFrame:
-    check_whole("seed", seed, 0, 2**63 - 1)
-    survey = _survey(fit)
+    check_seed(seed)
+    survey = survey_of(fit)
     rng, series = generator(survey, 0, seed), range(len(survey.points.arguments))
     with np.errstate(all="ignore"):
         pearson = _rows(survey, [pearson_residuals(survey, at)[0] for at in series])
@@ -40,7 +38,7 @@ def residual_table(fit: Fit, seed: int) -> pd.DataFrame:
 
 def diagnostics_table(fit: Fit) -> pd.DataFrame:
     with np.errstate(all="ignore"):
-        found = diagnose(_survey(fit))
+        found = diagnose(survey_of(fit))
     rows = [
         (fit.region, observation.series, test, check.statistic[0], check.p_value[0])
         for observation, checks in zip(fit.problem.observations, found, strict=True)
@@ -52,8 +50,9 @@ def diagnostics_table(fit: Fit) -> pd.DataFrame:
 
 def bands_table(fit: Fit, level: float | None, seed: int) -> pd.DataFrame:
     """By the delta method, which needs only the curve to be determined, and not the parameters."""
-    settings = dataclasses.replace(fit.settings, level=fit.settings.level if level is None else level, seed=seed)
-    survey, is_robust = _survey(fit), settings.intervals == "sandwich"
+    check_seed(seed)
+    settings = fit.settings.overridden(level=level)
+    survey, is_robust = survey_of(fit), settings.intervals == "sandwich"
     degrees = fit.n_obs - fit.n_params if is_robust or survey.is_least_squares else None
     critical, rng, limits = critical_value(settings.level, degrees), generator(survey, 0, seed), []
     with np.errstate(all="ignore"):

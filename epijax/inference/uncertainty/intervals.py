@@ -10,7 +10,7 @@ from epijax.engine.workers import core_count, in_parallel, on_device
 from epijax.errors import EpijaxError
 from epijax.inference.many.blocks import chunks
 from epijax.inference.many.region_results import RegionFits
-from epijax.inference.many.regions import progress_bar
+from epijax.inference.progress import progress_bar
 from epijax.inference.results import Fit
 from epijax.inference.resuming import batch_of, optima_of
 from epijax.inference.settings import Settings
@@ -38,7 +38,7 @@ def intervals(
         result: What to start from. It is left as it is.
         method: `"profile"`, `"bootstrap"`, `"sandwich"`, `"wald"` or `"symmetric"`.
         level: The coverage; by default the fit's own.
-        draws: The number of bootstrap refits; 1,000 by default.
+        draws: The number of bootstrap refits; by default the fit's own, which is 1,000 unless it was set.
         seed: Chooses the bootstrap's data; by default the fit's own.
         device: As for `fit`.
         progress: As for `fit_regions`.
@@ -50,8 +50,7 @@ def intervals(
     """
     if not isinstance(result, Fit | RegionFits):
         raise EpijaxError(f"intervals takes the result of fit or fit_regions, not {type(result).__name__}.")
-    given: dict[str, Any] = {"intervals": method, "level": level, "draws": draws, "seed": seed}
-    settings = dataclasses.replace(result.settings, **{key: each for key, each in given.items() if each is not None})
+    settings = result.settings.overridden(intervals=method, level=level, draws=draws, seed=seed)
     with on_device(device):
         if isinstance(result, Fit):
             (solution,) = assess(optima_of(batch_of(result), [result.solution], settings), settings)

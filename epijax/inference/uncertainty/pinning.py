@@ -11,6 +11,7 @@ from jax import Array
 
 from epijax.engine.lanes import Lanes, map_lanes, take
 from epijax.engine.minimise import loss_or_infinity, losses, minimise
+from epijax.inference.block_sizes import is_for_one_outbreak
 from epijax.inference.uncertainty.survey import Survey
 from epijax.problem.likelihood import Case, Likelihood
 
@@ -43,10 +44,6 @@ class _Spring(NamedTuple):
     unit: Any
     position: Any
     stiffness: Any
-
-
-def quantities_lane(likelihood: Likelihood, z: Array, case: Case, substeps: Any) -> Array:
-    return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, likelihood.quantities(z, case, substeps))])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -176,7 +173,7 @@ class _Derived(_Coordinates):
         self.objective = _Sprung(survey.batch.likelihood, bool(_is_analysed(survey)[pins.quantity[0]]))
         cases = take(survey.batch.cases, pins.region), self.spring
         # One region has few such lanes, and a slow one holds up all its block.
-        block = min(self.lanes.block, 4 if survey.batch.most_lanes <= 32 or self.objective.is_analysed else 32)
+        block = min(self.lanes.block, 4 if is_for_one_outbreak(survey.batch) or self.objective.is_analysed else 32)
         self.lanes = self.lanes._replace(cases=cases, case=np.arange(len(distance)), block=block)
 
     def _measure(self, lanes: Lanes, z: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

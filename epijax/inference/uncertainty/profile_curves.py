@@ -72,7 +72,7 @@ def profile(
     """
     check_fit(fit, "profile")
     check_whole("points", points, 3, 1001)
-    settings = dataclasses.replace(fit.settings, level=fit.settings.level if level is None else level)
+    settings = fit.settings.overridden(level=level)
     with np.errstate(all="ignore"):
         profiles, wanted = _profiles(fit, names, settings.level)
         if profiles.has_better[0]:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from epijax.engine.lanes import map_lanes
-from epijax.inference.inspection import few_lanes
+from epijax.inference.block_sizes import few_lanes
 from epijax.inference.uncertainty.diagnostics import diagnose
 from epijax.inference.uncertainty.survey import Survey
 from epijax.problem.likelihood import Case, Likelihood

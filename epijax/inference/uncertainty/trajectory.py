@@ -12,11 +12,10 @@ from jax import Array
 
 from epijax.engine.lanes import map_lanes
 from epijax.errors import EpijaxError, suggest
-from epijax.inference.landscape.surface import units_of
 from epijax.inference.printing import Printable
 from epijax.inference.results import Fit
-from epijax.inference.resuming import check_fit
-from epijax.inference.settings import Settings
+from epijax.inference.resuming import check_fit, units_of
+from epijax.inference.settings import increasing_times
 from epijax.inference.uncertainty.curvature import critical_value, wald_limits
 from epijax.model.expression import Name
 from epijax.model.statements import is_hidden
@@ -55,7 +54,7 @@ def trajectory(
         level: The coverage of the intervals; by default that of the fit.
     """
     check_fit(fit, "trajectory")
-    level = Settings.of({}, level=fit.settings.level if level is None else level).level
+    level = fit.settings.overridden(level=level).level
     batch, z = fit.located()
     names, times = _names(fit, names), _times(fit, batch, times)
     batch, nodes = _with_nodes(batch, times)
@@ -92,10 +91,7 @@ def _times(fit: Fit, batch: Batch, times: Any) -> np.ndarray:
     if times is None:
         positions = batch.layouts[0].positions
         return np.unique(fit.problem.layouts.time[positions[positions >= 0]])
-    points = np.array([fit.problem.data.time_of(each) for each in times] if np.ndim(times) == 1 else [])
-    if not len(points) or not np.isfinite(points).all() or (np.diff(points) <= 0).any():
-        raise EpijaxError("`times` must be a list of finite times in increasing order.")
-    return points
+    return increasing_times(fit.problem.data, times)
 
 
 def _with_nodes(batch: Batch, times: np.ndarray) -> tuple[Batch, np.ndarray]:
