@@ -234,18 +234,28 @@ def _series(
         values = np.full((draws, len(placed)), np.nan)
         values[:, placed] = args[0]
         if rng and at < observed:
-            args += [_residual_sd(subject, observation)] if observation.family.residual else []
+            times = batch.layouts[index].case.times[1:][placed]
+            args += [_residual_sd(subject, observation, times)] if observation.family.residual else []
             values[:, placed] = observation.family.sample(rng, values[:, placed], *args[1:])
         series[observation.series] = values
     return series
 
 
-def _residual_sd(subject: Any, observation: Observation) -> Any:
+def _residual_sd(subject: Any, observation: Observation, times: np.ndarray) -> Any:
     if not isinstance(subject, Fit) or subject.problem.likelihood.densities.families != (observation.family,) * len(
         subject.problem.observations
     ):
         raise observation.line.error(f"noise needs a standard deviation: write {observation.family.name}(mean, sd).")
-    return np.sqrt(subject.sse / (subject.n_obs - subject.n_params))
+    return np.sqrt(subject.sse / (subject.n_obs - subject.n_params) / _weights(subject, observation.series, times))
+
+
+def _weights(fit: Fit, series: str, times: np.ndarray) -> np.ndarray:
+    """Those of the fitted rows, and their mean at any other time. A series that was not fitted has weights of 1."""
+    case, fitted = fit.problem.only_batch.layouts[0].case, [each.series for each in fit.problem.observations]
+    weights = case.weights[fitted.index(series)] if series in fitted else np.zeros(case.weights.shape[1])
+    known = dict(zip(case.times[1:][weights > 0].tolist(), weights[weights > 0].tolist(), strict=True))
+    typical = np.mean(list(known.values()) or 1.0)
+    return np.array([known.get(time, typical) for time in times.tolist()])
 
 
 def _table(

@@ -82,3 +82,10 @@ def test_the_command_needs_no_data(tmp_path, command):
     assert status == 0
     np.testing.assert_allclose(pd.read_csv(io.StringIO(output))["I"], logistic(range(0, 11, 2)), rtol=1e-7)
     assert command("simulate", tmp_path / "si.toml", "--times", "0:10", "--set", "r=fast")[0] == 2
+
+
+def test_the_noise_of_a_weighted_fit_follows_its_weights():
+    t, y = np.arange(1.0, 7), np.array([2.1, 3.6, 6.9, 7.0, 11.5, 10.2])
+    fit = ej.fit(ej.Problem("m = a * t", {"t": t, "y": y}, "y ~ normal(m, weight=1 / t^2)"))
+    noisy = ej.simulate(fit, noise=True, draws=20_000)["y"].reshape(-1, len(t))
+    np.testing.assert_allclose(noisy.std(axis=0), t * np.std(y / t, ddof=1), rtol=0.02)
