@@ -85,6 +85,7 @@ def _fit_one(job: "RegionJob", args: argparse.Namespace) -> "Fit":
 
 def _solve_one(job: "RegionJob", args: argparse.Namespace) -> "Fit":
     from epijax.engine.workers import on_device
+    from epijax.inference.block_sizes import for_one_outbreak
     from epijax.inference.fitting import fit
     from epijax.inference.many.warm import solve_from
     from epijax.inference.multistart import ONE_OUTBREAK
@@ -93,7 +94,7 @@ def _solve_one(job: "RegionJob", args: argparse.Namespace) -> "Fit":
     if not job.earlier:
         return fit(job.problem, **fit_options(args))
     with on_device(job.device):
-        (solution,) = solve_from(job.problem.only_batch.replace(most_lanes=32), job.settings, ONE_OUTBREAK, job.earlier)
+        (solution,) = solve_from(for_one_outbreak(job.problem.only_batch), job.settings, ONE_OUTBREAK, job.earlier)
     estimates_of(solution)
     return Fit(job.problem, solution, job.settings)
 

@@ -70,7 +70,7 @@ class Damped:
         detour &= self.curvature != "bfgs"
 
         damping = _next_damping(old, moved, gradient, accepted, gain, noise)
-        damping = jnp.where(first, 0.05 * jnp.linalg.norm(gradient), jnp.where(detour, old.damping, damping))
+        damping = jnp.where(first, 0.3 * jnp.linalg.norm(gradient), jnp.where(detour, old.damping, damping))
         here, best = (old.trial, gradient, matrix), (run.z, old.gradient, old.matrix)
         origin, slope, shape = choose(accepted | detour, here, best)
         trial = _propose(local, origin, slope, shape, damping)

@@ -14,7 +14,7 @@ from epijax.engine.lanes import Lanes, Tree, map_blocks, map_lanes, take
 
 # A block runs until its slowest lane ends, so lanes are regrouped after a few steps.
 _FIRST_ROUND, _ROUND = 8, 4
-_REVERSE_MODE_FROM = 12
+REVERSE_MODE_FROM = 12
 
 
 class Status(enum.IntEnum):
@@ -142,7 +142,7 @@ def minimise(
         loss = losses(objective, lanes, z)
         return Run(z, loss, np.where(np.isfinite(loss), Status.CONVERGED, Status.FAILED), np.ones(len(z), int), None)
     runs = new_runs(optimizer, np.clip(z, *bounds))
-    reverse = optimizer.uses_gradient_alone and objective.reversible and z.shape[1] >= _REVERSE_MODE_FROM
+    reverse = optimizer.uses_gradient_alone and objective.reversible and z.shape[1] >= REVERSE_MODE_FROM
     steps, taken = _FIRST_ROUND, 0
     while len(active := np.flatnonzero(runs.status == Status.RUNNING)):
         before, values = runs.loss.copy(), take((runs, *bounds), active)

@@ -30,7 +30,7 @@ MANY_REGIONS = Effort(((8, 8), (8, 12), (16, 24), (32, 48)), agreeing=4)
 
 
 def exact_effort(starts: int) -> Effort:
-    return Effort(((starts, int(np.clip(256 // starts, 4, 64))),), agreeing=1, drops_losers=False)
+    return Effort(((starts, int(np.clip(96 // starts, 4, 64))),), agreeing=1, drops_losers=False)
 
 
 class Starts(NamedTuple):

@@ -51,9 +51,9 @@ def test_diagnostics_are_those_of_arviz(posterior):
     exported, ours = posterior.to_arviz(), posterior.summary()
     for name in QUADRATURE:
         assert ours.loc[name, "r_hat"] == pytest.approx(float(arviz.rhat(exported)[name]), abs=1e-4)
-        for kind in ("bulk", "tail"):
+        for kind, options in {"bulk": {}, "tail": {"prob": (0.05, 0.95)}}.items():
             assert ours.loc[name, f"ess_{kind}"] == pytest.approx(
-                float(arviz.ess(exported, method=kind)[name]), rel=0.02
+                float(arviz.ess(exported, method=kind, **options)[name]), rel=0.02
             )
     total = exported.log_likelihood["cases"].sum("cases_time").values[0, 0]
     first = dict(zip(("beta", "gamma"), posterior.values[0], strict=True))

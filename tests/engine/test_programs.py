@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from jax import export
 
 import epijax as ej
 from epijax.engine.lanes import take, vmapped
@@ -26,7 +27,7 @@ def test_programs_lower_for_cuda_without_host_callbacks(program):
         optimizer = resolve_optimizer(program, z.shape[1])
         function = functools.partial(run_round, (likelihood, optimizer))
         args = (new_runs(optimizer, z), batch.lower[lanes], batch.upper[lanes]), cases, substeps, np.int64(4), 1e-4
-    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*args)
+    exported = export.export(jax.jit(function), platforms=["cuda"])(*args)
     assert exported.platforms == ("cuda",)
     assert "stablehlo.while" in exported.mlir_module()
     assert "custom_call" not in exported.mlir_module()

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from epijax.engine.lanes import Tree, map_blocks
+from epijax.engine.minimise import REVERSE_MODE_FROM
 from epijax.inference.bayes.target import Bounded, Origins, Target, target_lanes
 from epijax.problem.batch import Batch
 
 MAX_DEPTH = 10
-_REVERSE_MODE_FROM = 12
 # The warm-up has too few draws to estimate a larger covariance, and the curvature has removed most of it.
 _DENSE_UP_TO = 20
 
@@ -66,7 +66,7 @@ def run_chains(
     sampler = Sampler(Target(batch.likelihood), warmup)
     # Chains that shared a block would each wait for the longest trajectory.
     lanes = target_lanes(batch, len(chains.key), most=1)
-    reverse = batch.likelihood.reversible and batch.likelihood.space.size >= _REVERSE_MODE_FROM
+    reverse = batch.likelihood.reversible and batch.likelihood.space.size >= REVERSE_MODE_FROM
     run = functools.partial(map_blocks, _one_lane, lanes=lanes, reverse=reverse)
     states, rounds = run((_begin, sampler), values=chains), []
     for done in range(0, warmup + draws, sampler.round):

@@ -81,9 +81,7 @@ def _covariance(survey: Survey, verdict: Verdict, root: np.ndarray) -> np.ndarra
     covariance = along @ along.mT
     moves = survey.slopes != 0
     is_pinned = survey.at_edge & ~(moves & (survey.curvature.faded & ~survey.curvature.on_bound)[:, None]).any(axis=2)
-    # An error that is small only because another estimate rests on an edge is not the Hessian's to give.
-    is_borrowed = verdict.surprises & (verdict.grade == NO) & survey.at_edge.any(axis=1, keepdims=True)
-    is_infinite = ~(survey.vagueness <= UNDETERMINED) | is_borrowed
+    is_infinite = ~(survey.vagueness <= UNDETERMINED) | (verdict.surprises & (verdict.grade == NO))
     unknown = is_pinned | is_infinite
     covariance[unknown[..., None] | unknown[:, None]] = np.nan
     regions, quantities = np.nonzero(is_infinite & ~is_pinned)
