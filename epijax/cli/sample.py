@@ -37,8 +37,9 @@ def run(args: argparse.Namespace) -> int:
 
     options = {key: getattr(args, key) for key in ("draws", "warmup", "chains", "target_accept")}
     check_options(**options)
-    subject = _one_region(load_results(args) if args.problem.is_dir() else load_problem(args), args.region)
-    fit = ej.fit(subject, **fit_options(args) | {"intervals": "wald"}) if isinstance(subject, ej.Problem) else subject
+    fitting = fit_options(args) | {"intervals": "wald"}
+    subject = _one_region(load_results(args) if args.problem.is_dir() else load_problem(args), args.region, fitting)
+    fit = ej.fit(subject, **fitting) if isinstance(subject, ej.Problem) else subject
     with on_device(args.device):
         posterior = ej.sample(fit, **options, level=args.level, seed=args.seed)
     summary = posterior.summary().reset_index()
@@ -49,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _one_region(subject: Any, region: str | None) -> Any:
+def _one_region(subject: Any, region: str | None, fitting: dict[str, Any]) -> Any:
     import epijax as ej
     from epijax.problem.parameters import tied_names
 
@@ -63,5 +64,5 @@ def _one_region(subject: Any, region: str | None) -> Any:
     selected = problem.select(region)
     if subject is problem and len(problem.regions) > 1 and tied_names(problem.fitted):
         # What the other regions say about shared and pooled parameters becomes this one's prior.
-        subject = ej.fit_regions(problem)
+        subject = ej.fit_regions(problem, **fitting)
     return subject[region] if isinstance(subject, ej.RegionFits) else selected if subject is problem else subject
