@@ -108,7 +108,9 @@ def choose_origins(batch: Batch, z: np.ndarray, noise: np.ndarray) -> Origins:
     likely = (loss < least + 10 + 4 * size) & np.isfinite(gradient).all(axis=1)
     chosen = np.arange(chains) * len(_SPREADS) + likely.reshape(chains, -1).argmax(axis=1)
     shared = np.tile(mode, (chains, 1)), np.tile(root, (chains, 1, 1))
-    return Origins(*shared, w.reshape(-1, size)[chosen], loss[chosen], gradient[chosen] @ root)
+    # One product a chain: BLAS rounds a row differently by how many rows there are, and the warm-up amplifies that.
+    slopes = np.stack([each @ root for each in gradient[chosen]])
+    return Origins(*shared, w.reshape(-1, size)[chosen], loss[chosen], slopes)
 
 
 def normal_approximation(batch: Batch, z: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
