@@ -1,5 +1,6 @@
 """Profile-likelihood limits for chosen quantities, consistent with every good fit that is known."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -27,9 +28,11 @@ class Witnesses(NamedTuple):
     def joined(self, other: "Witnesses") -> "Witnesses":
         return Witnesses(*map(np.concatenate, zip(self, other, strict=True)))
 
-    def farthest(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """By region, quantity and side: the greatest distance of any witness, and which one that is."""
+    def farthest(self, count: int, goals: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """By region, quantity and side: the greatest distance of any witness within `goals`, and which one that is."""
         distances = np.nan_to_num(self.positions, nan=0.0)[..., None] * SIDES
+        if goals is not None:
+            distances *= self.deviation[:, None, None] <= goals[self.region]
         greatest = np.zeros((count, *distances.shape[1:]))
         np.maximum.at(greatest, self.region, distances)
         which, (witness, *rest) = np.zeros(greatest.shape, int), np.nonzero(distances == greatest[self.region])
@@ -45,10 +48,14 @@ class Profiles:
         self.survey, self.care = survey, care
         self.goal = survey.critical(level)
         self.wald = np.repeat((self.goal[:, None] * survey.vagueness)[..., None], 2, axis=2)
+        self.goals = np.broadcast_to(self.goal[:, None, None], self.wald.shape)
+        """The deviation at each limit. It is the region's `goal` unless the limit has been calibrated."""
         self.distance = np.full(self.wald.shape, np.nan)
         """To the limit: infinite if there is none within the range, and NaN if it was not traced."""
         self.ends = np.zeros((*self.wald.shape, survey.size))
         """The coordinates there."""
+        self.substeps = np.ones(self.wald.shape, int)
+        """The solver steps that they need."""
         self.best_loss, self.best_z = np.full(len(survey.z), np.inf), survey.z.copy()
         self.tracers: list[Tracer] = []
         self.witnesses = self._other_starts(starts)
@@ -63,11 +70,22 @@ class Profiles:
     def has_better(self) -> np.ndarray:
         return self.best_loss < (self.survey.loss - SAME_LOSS if self.tracers else -np.inf)
 
+    def retraced(self, goals: np.ndarray, starts: Starts) -> "Profiles":
+        """A copy in which the limits whose goal has changed are traced again."""
+        other, changed = copy.copy(self), goals != self.goals
+        other.goals, other.tracers = goals, list(self.tracers)
+        for name in ("distance", "ends", "substeps", "best_loss", "best_z"):
+            setattr(other, name, getattr(self, name).copy())
+        other.witnesses = self.witnesses.joined(other._other_starts(starts))
+        other._follow(changed)
+        other._trace(np.zeros_like(self.is_traced))
+        return other
+
     def _other_starts(self, starts: Starts) -> Witnesses:
         """Starts that ended far from the optimum and fit almost as well: other peaks, or a ridge's far end."""
-        survey, count = self.survey, len(starts.z)
+        survey, count, goal = self.survey, len(starts.z), self.goals.max(axis=(1, 2), initial=0)
         drops = starts.loss - starts.loss.min(axis=1, keepdims=True)
-        is_good = survey.deviation(np.arange(count)[:, None], drops) < self.goal[:, None]
+        is_good = survey.deviation(np.arange(count)[:, None], drops) < goal[:, None]
         positions = (starts.z - survey.z[:, None]) / survey.strides[:, None]
         is_edge = (survey.curvature.on_bound | survey.curvature.faded)[:, None]
         is_far = (np.abs(positions) > np.minimum(MISLED * self.wald[:, None, : survey.size, 0], 2)) & ~is_edge
@@ -80,7 +98,7 @@ class Profiles:
             deviation = survey.deviation(
                 region, losses(survey.batch.likelihood, survey.batch.lanes(region), z) - survey.loss[region]
             )
-            region, z, deviation = take((region, z, deviation), deviation < self.goal[region])
+            region, z, deviation = take((region, z, deviation), deviation < goal[region])
         else:
             deviation = np.zeros(0)
         return Witnesses(region, z, deviation, survey.positions(region, z))
@@ -89,22 +107,28 @@ class Profiles:
         survey = self.survey
         if not (wanted.any() or len(self.witnesses.z)):
             return
-        greatest, which = self.witnesses.farthest(len(survey.z))
+        greatest = self.witnesses.farthest(len(survey.z), self.goals)[0]
         beyond_wald = greatest > MISLED * self.wald + ROUNDING
         fresh = ~self.is_traced & (wanted | beyond_wald.any(axis=2)) & (~survey.is_derived | (self.care == PRECISE))
         overtaken = greatest > self.distance * (1 + 4 * self.care.accuracy) + ROUNDING
-        lanes = np.nonzero(fresh[..., None] | overtaken)
+        self._follow(fresh[..., None] | overtaken, overtaken)
+
+    def _follow(self, chosen: np.ndarray, overtaken: np.ndarray | None = None) -> None:
+        """Trace the chosen limits, from the farthest witness where that is a gain or has `overtaken` the limit."""
+        lanes = np.nonzero(chosen)
         if not len(lanes[0]):
             return
-        tracer = Tracer(survey, lanes, self.goal, self.care)
-        ahead = np.flatnonzero((overtaken[lanes] | (greatest[lanes] > tracer.first)) & np.isnan(tracer.limit))
+        greatest, which = self.witnesses.farthest(len(chosen), self.goals)
+        tracer = Tracer(self.survey, lanes, self.goals, self.care)
+        is_ahead = (greatest[lanes] > tracer.first) | (overtaken is not None and overtaken[lanes])
+        ahead = np.flatnonzero(is_ahead & np.isnan(tracer.limit))
         known = take(self.witnesses, which[lanes][ahead])
         tracer.resume(ahead, Marks(greatest[lanes][ahead], known.deviation, known.z))
         self._collect(lanes, tracer.run())
 
     def _collect(self, lanes: tuple[np.ndarray, ...], tracer: Tracer) -> None:
         self.tracers.append(tracer)
-        self.distance[lanes], self.ends[lanes] = tracer.limit, tracer.last
+        self.distance[lanes], self.ends[lanes], self.substeps[lanes] = tracer.limit, tracer.last, tracer.substeps
         for members, marks, loss in tracer.history:
             regions = tracer.region[members]
             np.minimum.at(self.best_loss, regions, loss)
@@ -112,5 +136,5 @@ class Profiles:
             self.best_z[regions[is_best]] = marks.z[is_best]
         moved = (tracer.last != self.survey.z[tracer.region]).any(axis=1)
         region, z, deviation = take((tracer.region, tracer.last, tracer.inner.deviation), moved)
-        deviation = np.where(np.isinf(tracer.limit[moved]), deviation, self.goal[region])
+        deviation = np.where(np.isinf(tracer.limit[moved]), deviation, tracer.goal[moved])
         self.witnesses = self.witnesses.joined(Witnesses(region, z, deviation, self.survey.positions(region, z)))

@@ -55,7 +55,7 @@ class Tracer:
         self.survey, self.care = survey, care
         self.region, self.quantity, side = lanes
         where, count = lanes[:2], len(side)
-        self.sign, self.goal, self.logged = SIDES[side], goal[self.region], survey.logged[where]
+        self.sign, self.goal, self.logged = SIDES[side], goal[lanes], survey.logged[where]
         substeps = np.outer(care.substeps, survey.batch.substeps[self.region])
         self.substeps, self.most_substeps = np.clip(substeps, 1, MAX_SUBSTEPS).astype(int)
 
