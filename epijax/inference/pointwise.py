@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from epijax.problem.families import Family
@@ -19,6 +20,16 @@ class RowTerms(NamedTuple):
 def variance_families(likelihood: Likelihood) -> tuple[Family, ...]:
     """The least-squares families, each of which has one variance."""
     return tuple(dict.fromkeys(family for family in likelihood.densities.families if family.residual))
+
+
+def nearest_weighted(weights: np.ndarray) -> np.ndarray:
+    """For each step of a series, the last one up to it that has a weight, or else the first that has."""
+    return np.maximum.accumulate(np.where(weights > 0, np.arange(len(weights)), np.argmax(weights > 0)))
+
+
+def prediction_weights(weights: np.ndarray) -> np.ndarray:
+    """The weights that set the least-squares noise of a series at each step, even where the fit had none."""
+    return weights[nearest_weighted(weights)] if weights.any() else np.ones(len(weights))
 
 
 def rows_lane(likelihood: Likelihood, point: tuple[Array, Array, Array], case: Case, substeps: Any) -> RowTerms:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from epijax.inference.pointwise import nearest_weighted
 from epijax.inference.results import Fit, at_solutions
 from epijax.inference.resuming import batch_of
 from epijax.inference.settings import check_seed
@@ -62,12 +63,15 @@ def bands_table(fit: Fit, level: float | None, seed: int) -> pd.DataFrame:
             arguments = [each[0] for each in noise_arguments(survey, at)]
             curve = _moved(family, arguments, errors[at] * critical * SIDES[:, None])
             if family.residual:
+                arguments[1] = arguments[1][nearest_weighted(survey.batch.cases.weights[0, at])]
                 data = _least_squares_prediction(family, arguments, errors[at], critical)
             else:
                 data = _drawn_prediction(family, arguments, errors[at], settings.level, rng)
             limits.append(np.concatenate([curve, data]).T)
     names = ("lower", "upper", "prediction_lower", "prediction_upper")
-    return fit.fitted.drop(columns="residual").assign(**dict(zip(names, _rows(survey, limits).T, strict=True)))
+    table = fit.fitted.drop(columns="residual")
+    columns = np.where(table["fitted"].isna(), np.nan, _rows(survey, limits).T)
+    return table.assign(**dict(zip(names, columns, strict=True)))
 
 
 def _moved(family: Family, arguments: list[np.ndarray], shifts: np.ndarray) -> np.ndarray:
