@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -12,9 +13,11 @@ from epijax.data import Data
 from epijax.engine.lanes import map_lanes
 from epijax.engine.solvers import stiff_solver
 from epijax.errors import EpijaxError, suggest
+from epijax.inference.pointwise import prediction_weights
 from epijax.inference.printing import Printable
 from epijax.inference.results import Fit
 from epijax.inference.settings import check_seed, check_whole, increasing_times, resolve_solver
+from epijax.inference.settling import settle
 from epijax.model import Model
 from epijax.model.expression import Name
 from epijax.model.statements import is_hidden
@@ -28,7 +31,6 @@ from epijax.problem.space import element_labels
 
 _CLOCK = "(time)"
 _SETTLED = 1e-7
-_MOST_SUBSTEPS = 2048
 _MOST_ROWS = 20_000_000
 
 
@@ -195,32 +197,27 @@ def _curve_names(likelihood: Likelihood) -> list[str]:
 
 
 def _solve(batch: Batch, solver: Any) -> tuple[dict[str, np.ndarray], Any]:
-    def solve(batch: Batch) -> Any:
-        lanes = batch.lanes(most=1 if len(batch) == 1 else None)
-        return map_lanes(curves_lane, batch.likelihood, lanes, np.zeros((len(batch), 0)))
+    """Where a fixed step never settles, the stiff solver takes over, unless the solver is the user's choice."""
+    batch, states = batch.with_solver(solver) if solver else batch, batch.likelihood.system.states
 
-    batch = batch.with_solver(solver) if solver else batch
+    def solve(regions: np.ndarray, substeps: np.ndarray, likelihood: Likelihood = batch.likelihood) -> Any:
+        lanes = batch.lanes(regions, most=1 if len(batch) == 1 else None)._replace(substeps=substeps)
+        return map_lanes(curves_lane, likelihood, lanes, np.zeros((len(regions), 0)))
+
     if not batch.likelihood.needs_guard:
-        return solve(batch)
-    coarse = None
-    while batch.substeps.max() <= _MOST_SUBSTEPS:
-        fine = solve(batch)
-        if coarse and all(_agree(coarse[0][name], fine[0][name]) for name in batch.likelihood.system.states):
-            return fine
-        coarse, batch = fine, batch.replace(substeps=2 * batch.substeps)
-    result = coarse if solver and coarse else solve(batch.with_solver(stiff_solver()))
-    if not all(np.isfinite(result[0][name]).all() for name in batch.likelihood.system.states):
+        result = solve(np.arange(len(batch)), batch.substeps)
+    else:
+        result, rough = settle(solve, batch.substeps, lambda each: [each[0][name] for name in states], _SETTLED)
+        if len(rough) and not solver:
+            stiff = solve(rough, np.ones_like(rough), batch.with_solver(stiff_solver()).likelihood)
+            for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(stiff), strict=True):
+                whole[rough] = part
+    if not all(np.isfinite(result[0][name]).all() for name in states):
+        advice = " If the model is stiff, leave `solver` at 'auto'." * bool(solver)
         raise EpijaxError(
-            "The solution is not finite. Look for a division by zero, or a state that grows without limit."
+            f"The solution is not finite. Look for a division by zero, or a state that grows without limit.{advice}"
         )
     return result
-
-
-def _agree(coarse: np.ndarray, fine: np.ndarray) -> bool:
-    with np.errstate(invalid="ignore", over="ignore"):
-        return bool(
-            np.all(np.abs(fine - coarse) <= _SETTLED * (np.abs(fine) + 1e-3 * np.abs(fine).max(axis=1, keepdims=True)))
-        )
 
 
 def _series(
@@ -250,12 +247,12 @@ def _residual_sd(subject: Any, observation: Observation, times: np.ndarray) -> A
 
 
 def _weights(fit: Fit, series: str, times: np.ndarray) -> np.ndarray:
-    """Those of the fitted rows, and their mean at any other time. A series that was not fitted has weights of 1."""
+    """That of the last fitted row up to each time. A series that was not fitted has weights of 1."""
     case, fitted = fit.problem.only_batch.layouts[0].case, [each.series for each in fit.problem.observations]
-    weights = case.weights[fitted.index(series)] if series in fitted else np.zeros(case.weights.shape[1])
-    known = dict(zip(case.times[1:][weights > 0].tolist(), weights[weights > 0].tolist(), strict=True))
-    typical = np.mean(list(known.values()) or 1.0)
-    return np.array([known.get(time, typical) for time in times.tolist()])
+    if series not in fitted:
+        return np.ones(len(times))
+    steps = np.searchsorted(case.times[1:], times + 1e-6 * fit.problem.data.period) - 1
+    return prediction_weights(case.weights[fitted.index(series)])[np.maximum(steps, 0)]
 
 
 def _table(

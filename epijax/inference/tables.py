@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from epijax.inference.solution import Solution
+from epijax.model.expression import names_in
 from epijax.problem import Problem
 
 CAUTION_SEPARATOR = " | "
@@ -50,6 +51,17 @@ def fitted_table(problem: Problem, solutions: Sequence[Solution]) -> pd.DataFram
     positions = np.concatenate([np.zeros(0, int), *(rows for rows, _ in found)])
     fitted = np.concatenate([np.zeros(0), *(np.asarray(values) for _, values in found)])
     rows = problem.data.table.take(positions).reset_index(drop=True)
+    fitted = np.where(lack_columns(problem, rows), np.nan, fitted)
     return rows[["region", "series", "time"]].assign(
         date=problem.data.dates(rows["time"]), observed=rows["value"], fitted=fitted, residual=rows["value"] - fitted
     )
+
+
+def lack_columns(problem: Problem, rows: pd.DataFrame) -> np.ndarray:
+    """Which rows of the data cannot be predicted, since a column that their family takes has no value there."""
+    table, lacking, keys = problem.data.table, np.zeros(len(rows), bool), ["region", "time"]
+    for each in problem.observations:
+        for name in set(names_in(*each.arguments)).intersection(problem.row_columns):
+            known = pd.MultiIndex.from_frame(table.loc[(table["series"] == name) & table["value"].notna(), keys])
+            lacking |= (rows["series"] == each.series).to_numpy() & ~pd.MultiIndex.from_frame(rows[keys]).isin(known)
+    return lacking

@@ -11,10 +11,11 @@ import pandas as pd
 
 from epijax.engine.lanes import map_lanes
 from epijax.errors import EpijaxError, suggest
-from epijax.inference.pointwise import RowTerms, rows_lane
+from epijax.inference.pointwise import RowTerms, nearest_weighted, rows_lane
 from epijax.inference.printing import Printable
 from epijax.inference.results import Fit
 from epijax.inference.settings import check_seed, check_whole
+from epijax.inference.tables import lack_columns
 from epijax.problem import Problem
 from epijax.problem.batch import Batch
 from epijax.problem.space import element_labels
@@ -147,15 +148,17 @@ class Posterior(Printable):
         layout, data, rng, series = batch.layouts[0], self.problem.data, np.random.default_rng(seed), {}
         for index, observation in enumerate(batch.likelihood.observations):
             used = layout.case.weights[index] > 0
-            # A missing row can be predicted, unless it needs a data column that may be missing too.
-            placed = used if self.problem.columns_of(observation) else layout.positions[index] >= 0
+            placed = layout.positions[index] >= 0
             table = data.table.take(layout.positions[index, placed]).reset_index(drop=True)
             arguments = [each[:, placed] for each in terms.arguments[index]]
+            if observation.family.residual:
+                arguments[1] = terms.arguments[index][1][:, nearest_weighted(layout.case.weights[index])[placed]]
+            blank = np.where(lack_columns(self.problem, table), np.nan, 0.0)
             series[observation.series] = {
                 "rows": table[["series", "time"]].assign(date=data.dates(table["time"]), observed=table["value"]),
                 "used": used[placed],
-                "fitted": arguments[0],
-                "predicted": observation.family.sample(rng, *arguments),
+                "fitted": arguments[0] + blank,
+                "predicted": observation.family.sample(rng, *arguments) + blank,
                 "log_density": terms.log_density[:, index, placed],
             }
         return series

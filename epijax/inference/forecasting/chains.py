@@ -1,6 +1,5 @@
 """Short Metropolis chains, each shaped by the curvature where it starts."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -15,37 +14,6 @@ KEPT = 16
 _WARM_UP, _THIN = 40, 4
 _DEGREES = 8.0
 _ACCEPTED = np.array([0.35, 0.6])
-
-
-class Tether(NamedTuple):
-    """A case with a normal prior on each coordinate. `tilt` is the Jacobian that the user's priors need."""
-
-    case: Case
-    anchor: Any
-    precision: Any
-    tilt: Any
-
-
-@dataclasses.dataclass(frozen=True)
-class Tethered:
-    """An objective over `Tether`s."""
-
-    likelihood: Likelihood
-
-    @property
-    def reversible(self) -> bool:
-        return self.likelihood.reversible
-
-    def _pull(self, z: Array, tether: Tether) -> Array:
-        return jnp.sum(0.5 * tether.precision * (z - tether.anchor) ** 2 - tether.tilt * z)
-
-    def loss(self, z: Array, case: Tether, substeps: Any) -> Array:
-        return self.likelihood.loss(z, case.case, substeps) + self._pull(z, case)
-
-    def quadratic(self, z: Array, case: Tether, substeps: Any) -> tuple[Array, Array, Array]:
-        loss, gradient, fisher = self.likelihood.quadratic(z, case.case, substeps)
-        pull, slope = jax.value_and_grad(self._pull)(z, case)
-        return loss + pull, gradient + slope, fisher + jnp.diag(case.precision)
 
 
 class Chain(NamedTuple):
@@ -84,7 +52,7 @@ def local_frame(
     return x, z - np.einsum("cij,cj->ci", axes, x), axes, np.sqrt(np.maximum(squares, 1e-300))
 
 
-def run_chain(objective: Tethered, chain: Chain, case: Tether, substeps: Any) -> Array:
+def run_chain(likelihood: Likelihood, chain: Chain, case: Case, substeps: Any) -> Array:
     """`KEPT` points, by Crank-Nicolson steps that leave a Student's t around the centre unchanged.
 
     Every other step is limited in length rather than in standard deviations. On a curved ridge, where only tiny
@@ -101,7 +69,7 @@ def run_chain(objective: Tethered, chain: Chain, case: Tether, substeps: Any) ->
         moved = jnp.sqrt(1 - share**2) * x + share * jnp.sqrt((_DEGREES + jnp.sum(x**2)) / gamma) * normal
         z = point(moved)
         inside = jnp.all((z >= chain.lower - 1e-9) & (z <= chain.upper + 1e-9))
-        loss = jnp.where(inside, loss_or_infinity(objective, z, case, substeps), jnp.inf)
+        loss = jnp.where(inside, loss_or_infinity(likelihood, z, case, substeps), jnp.inf)
         proposed = loss - 0.5 * (_DEGREES + len(x)) * jnp.log1p(jnp.sum(moved**2) / _DEGREES)
         chance = jnp.where(jnp.isfinite(proposed), jnp.exp(jnp.minimum(excess - proposed, 0.0)), 0.0)
         gain = jnp.where(kind & (number > 0) & (number < _WARM_UP), 1.5 - number / _WARM_UP, 0.0)

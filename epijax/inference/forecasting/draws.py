@@ -5,7 +5,6 @@ are shared out among them. Each refits simulated data under a weak pull towards 
 the walkers along any ridge and within any bound, and then runs a short chain on the real data.
 """
 
-import dataclasses
 import zlib
 from typing import Any, NamedTuple
 
@@ -16,14 +15,15 @@ from epijax.engine.lanes import Lanes, block_size, map_lanes, take
 from epijax.engine.minimise import minimise
 from epijax.engine.optimizers import resolve_optimizer
 from epijax.inference.forecasting import chains, drift
-from epijax.inference.forecasting.chains import Tether, Tethered
 from epijax.inference.forecasting.noise import at_steps, expected_lane, observe
 from epijax.inference.forecasting.rewriting import KNOTS, with_walk
 from epijax.inference.results import estimates_of
 from epijax.inference.search import MAX_SUBSTEPS
 from epijax.inference.solution import Solution
+from epijax.inference.tether import Tether, TetheredLikelihood
 from epijax.problem.batch import Batch
 from epijax.problem.candidates import fold_into
+from epijax.problem.likelihood import Case
 from epijax.problem.parameters import tied_names
 
 # In log units or typical sizes: how far anchors lie from the estimate, and walkers from their anchors.
@@ -49,15 +49,22 @@ class Walkers(NamedTuple):
     region: np.ndarray
     size: np.ndarray
     z: np.ndarray
-    tether: Tether
+    case: Case
+    anchor: np.ndarray
+    precision: np.ndarray
+    """With `anchor`, a normal prior on each coordinate."""
+    tilt: np.ndarray
+    """The Jacobian that the user's priors need."""
     is_weak: np.ndarray
-    """Where the tether only keeps a flat direction in reach, and is no prior."""
+    """Where the anchor only keeps a flat direction in reach, and is no prior."""
     lower: np.ndarray
     upper: np.ndarray
     substeps: np.ndarray
 
     def lanes(self, width: int) -> Lanes:
-        return Lanes(self.tether, np.arange(len(self.z)), self.substeps, block_size(width, most=32))
+        anchor, diagonal = np.where(self.precision > 0, self.anchor, 0.0), np.eye(self.z.shape[1])
+        tether = Tether(anchor, -self.tilt, self.precision[:, None] * diagonal)
+        return Lanes(tether.on(self.case), np.arange(len(self.z)), self.substeps, block_size(width, most=32))
 
 
 def region_rng(seed: int, region: str, purpose: int) -> np.random.Generator:
@@ -82,14 +89,13 @@ class Sampler:
     ) -> None:
         space = batch.likelihood.space
         self.borrowed = np.full((len(batch), space.size, 2), np.inf)
+        tied = () if borrowed is None else tied_names(batch.problem.fitted)
         if borrowed is not None:
-            tied = tied_names(batch.problem.fitted)
             self.borrowed[:, np.isin(space.names, tied)[space.owners]] = borrowed
-            priors = tuple(pair for pair in batch.likelihood.priors if pair[0] not in tied)
-            batch = batch.replace(likelihood=dataclasses.replace(batch.likelihood, priors=priors))
         self.batch, self.solutions, self.size = batch, solutions, space.size
         self.knots = drift.past_knots(batch, origins)
-        self.objective = Tethered(with_walk(batch.likelihood, drifting, drift.PAST_STEPS))
+        walking = with_walk(batch.likelihood, drifting, drift.PAST_STEPS)
+        self.likelihood = TetheredLikelihood.of(walking, without_priors=tied)
         self.width = max(len(batch.likelihood.system.states), 2) * (self.size + drift.PAST_STEPS)
 
     def draw(self, count: int, size: float | None, seed: int, given: np.ndarray | None = None) -> list[Draws]:
@@ -104,8 +110,7 @@ class Sampler:
             z = self._wander(self._scatter(walkers, rngs), rngs)
         else:
             z = np.zeros((len(walkers.z), chains.KEPT, walkers.z.shape[1]))
-        case = walkers.tether.case
-        values = self.objective.likelihood.space.values(z, case.centre[:, None], case.scale[:, None])
+        values = self.likelihood.space.values(z, walkers.case.centre[:, None], walkers.case.scale[:, None])
         values = values.reshape(len(rngs), -1, z.shape[2])
         sizes = np.repeat(walkers.size, chains.KEPT).reshape(len(rngs), -1)
         draws = []
@@ -142,7 +147,7 @@ class Sampler:
         unknown = np.array([np.array(estimates_of(each).identified[: self.size]) == "no" for each in self.solutions])
         # An undetermined estimate is wherever the search gave up, so the expected size is the better anchor.
         anchor = np.clip(np.where(unknown[region], np.clip(z, -_REACH, _REACH), z), batch.lower, batch.upper)
-        has_prior = np.array([name in dict(batch.likelihood.priors) for name in space.names], bool)[space.owners]
+        has_prior = np.array([name in dict(self.likelihood.priors) for name in space.names], bool)[space.owners]
         precision = ~has_prior / np.where(space.is_log, _REACH, np.maximum(np.abs(anchor), _REACH)) ** 2
         mean, deviation = np.moveaxis(self.borrowed[region], -1, 0)
         is_tied = np.isfinite(mean) & np.isfinite(deviation)
@@ -158,22 +163,22 @@ class Sampler:
             centre=padded(batch.cases.centre, 0.0),
             scale=padded(batch.cases.scale, spread),
         )
-        tether = Tether(case, padded(anchor, 0.0), padded(precision, 1.0), padded(has_prior & space.is_log, 0.0))
+        pull = padded(anchor, 0.0), padded(precision, 1.0), padded(has_prior & space.is_log, 0.0)
         bounds = padded(batch.lower, -np.inf), padded(batch.upper, np.inf)
-        return Walkers(region, sizes, padded(z, 0.0), tether, padded(~is_tied, False), *bounds, batch.substeps)
+        return Walkers(region, sizes, padded(z, 0.0), case, *pull, padded(~is_tied, False), *bounds, batch.substeps)
 
     def _scatter(self, fits: Walkers, rngs: list[np.random.Generator]) -> Walkers:
         """Independent starts for the chains, each with its own anchor."""
-        tether, shape = fits.tether, (len(fits.z) // len(rngs), fits.z.shape[1])
+        shape = len(fits.z) // len(rngs), fits.z.shape[1]
         shifts = np.concatenate([rng.standard_normal(shape) for rng in rngs])
-        shifts /= np.sqrt(np.where(tether.precision > 0, tether.precision, np.inf))
-        anchor = fold_into(np.where(fits.is_weak, tether.anchor, fits.z) + shifts, fits.lower, fits.upper)
-        simulated = tether._replace(case=tether.case._replace(values=self._simulate(fits, rngs)), anchor=anchor)
-        moved = self._minimise(fits._replace(tether=simulated), tolerance=0.02)
-        return moved._replace(tether=tether._replace(anchor=np.where(fits.is_weak, anchor, tether.anchor)))
+        shifts /= np.sqrt(np.where(fits.precision > 0, fits.precision, np.inf))
+        anchor = fold_into(np.where(fits.is_weak, fits.anchor, fits.z) + shifts, fits.lower, fits.upper)
+        simulated = fits.case._replace(values=self._simulate(fits, rngs))
+        moved = self._minimise(fits._replace(case=simulated, anchor=anchor), tolerance=0.02)
+        return moved._replace(case=fits.case, anchor=np.where(fits.is_weak, anchor, fits.anchor))
 
     def _simulate(self, fits: Walkers, rngs: list[np.random.Generator]) -> np.ndarray:
-        case, likelihood = fits.tether.case, self.objective.likelihood
+        case, likelihood = fits.case, self.likelihood
         values = jax.vmap(likelihood.space.unpack)(likelihood.space.values(fits.z, case.centre, case.scale))
         lanes = fits.lanes(self.width)._replace(cases=case)
         expected = map_lanes(expected_lane, likelihood, lanes, jax.tree.map(np.asarray, values))
@@ -190,22 +195,22 @@ class Sampler:
         """Coordinates by walker and draw."""
         count, size = walkers.z.shape
         _, gradient, fisher = self._quadratic(walkers)
-        unit = np.where(np.arange(size) < self.size, 1.0, walkers.tether.case.scale)
+        unit = np.where(np.arange(size) < self.size, 1.0, walkers.case.scale)
         frame = chains.local_frame(walkers.z, gradient, fisher, (walkers.lower, walkers.upper), unit)
         numbers = zip(*(chains.random_numbers(rng, count // len(rngs), size) for rng in rngs), strict=True)
         chain = chains.Chain._make([*frame, walkers.lower, walkers.upper, *map(np.concatenate, numbers)])
-        return map_lanes(chains.run_chain, self.objective, walkers.lanes(self.width), chain)
+        return map_lanes(chains.run_chain, self.likelihood, walkers.lanes(self.width), chain)
 
     def _quadratic(self, walkers: Walkers) -> tuple[np.ndarray, ...]:
-        return map_lanes(Tethered.quadratic, self.objective, walkers.lanes(self.width), walkers.z)
+        return map_lanes(TetheredLikelihood.quadratic, self.likelihood, walkers.lanes(self.width), walkers.z)
 
     def _minimise(self, walkers: Walkers, tolerance: float = 2e-3) -> Walkers:
         """Where the solver's step turns out too long, it is shortened and the lane is run again."""
         lanes, bounds = walkers.lanes(self.width), (walkers.lower, walkers.upper)
         optimizer = resolve_optimizer("gauss-newton", walkers.z.shape[1])
-        runs = minimise(self.objective, optimizer, lanes, walkers.z, bounds, tolerance=tolerance, max_steps=60)
+        runs = minimise(self.likelihood, optimizer, lanes, walkers.z, bounds, tolerance=tolerance, max_steps=60)
         ended = walkers._replace(z=np.where(np.isfinite(runs.loss)[:, None], runs.z, walkers.z))
-        if not self.objective.likelihood.needs_guard:
+        if not self.likelihood.needs_guard:
             return ended
         halved = self._quadratic(ended._replace(substeps=2 * walkers.substeps))[0]
         with np.errstate(invalid="ignore"):

@@ -6,7 +6,6 @@ import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import numpy as np
 
 from epijax.engine.lanes import Lanes, map_lanes, take
@@ -17,8 +16,10 @@ from epijax.inference.forecasting.draws import Draws, Sampler, region_rng
 from epijax.inference.forecasting.noise import Expected, at_steps, expected_lane, observe
 from epijax.inference.forecasting.rewriting import KNOTS, STEPS, check_changeable, transmission, with_walk
 from epijax.inference.many.population import Population
+from epijax.inference.pointwise import prediction_weights
 from epijax.inference.results import at_solutions
 from epijax.inference.settings import Settings, check_seed, check_whole
+from epijax.inference.settling import settle
 from epijax.inference.solution import Solution
 from epijax.problem import Problem
 from epijax.problem.batch import Batch, make_batches
@@ -26,7 +27,6 @@ from epijax.problem.likelihood import Likelihood
 
 Result = TypeVar("Result")
 
-_MOST_SUBSTEPS = 2048
 _SETTLED = 1e-3
 _MOST_VALUES = 20_000_000
 _UNFOLLOWED = (
@@ -94,20 +94,20 @@ class Future(NamedTuple):
         cases = self.batch.cases._replace(fixed={**self.batch.cases.fixed, **added})
         block = self.batch.lanes(most=256).block
 
-        def solve(draws: np.ndarray, substeps: int) -> Expected:
-            lanes = Lanes(cases, np.zeros(len(draws), int), np.full(len(draws), substeps), block)
+        def solve(draws: np.ndarray, substeps: np.ndarray) -> Expected:
+            lanes = Lanes(cases, np.zeros(len(draws), int), substeps, block)
             return map_lanes(expected_lane, likelihood, lanes, take(self.values, draws))
 
-        active, substeps = np.arange(len(self.sizes)), int(self.batch.substeps[0])
-        result, placed = solve(active, substeps), self.batch.layouts[0].positions >= 0
-        while likelihood.needs_guard and len(active) and substeps < _MOST_SUBSTEPS:
-            fine = solve(active, substeps := 2 * substeps)
-            settled = _agree(take(result, active), fine, placed)
-            for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(fine), strict=True):
-                whole[active] = part
-            active = active[~settled]
-        for mean, *_ in result.arguments if likelihood.needs_guard else ():
-            mean[active] = np.nan
+        def means(expected: Expected) -> list[np.ndarray]:
+            placed = self.batch.layouts[0].positions >= 0
+            return [mean[:, steps] for (mean, *_), steps in zip(expected.arguments, placed, strict=True)]
+
+        substeps = np.full(len(self.sizes), self.batch.substeps[0])
+        if not likelihood.needs_guard:
+            return solve(np.arange(len(substeps)), substeps)
+        result, unsettled = settle(solve, substeps, means, _SETTLED)
+        for mean, *_ in result.arguments:
+            mean[unsettled] = np.nan
         return result
 
     def paths(self, *, noise: bool) -> np.ndarray:
@@ -117,7 +117,7 @@ class Future(NamedTuple):
         for series, (family, steps) in enumerate(zip(families, self.steps_after(self.origin), strict=True)):
             arguments, seen = at_steps(expected.arguments[series], steps), case.weights[series] > 0
             pooled = max(int(np.count_nonzero(case.weights[[each == family for each in families]])), 1)
-            weight = case.weights[series, seen][-1] if seen.any() else 1.0
+            weight = prediction_weights(case.weights[series])[-1]
             variance = expected.variance[:, series] * pooled / self.rng.chisquare(pooled, len(self.sizes)) / weight
             values = observe(family, arguments, variance[:, None], self.rng) if noise else arguments[0]
             history = case.values[series, seen]
@@ -125,16 +125,6 @@ class Future(NamedTuple):
             is_count = seen.any() and np.all((history >= 0) & (history % 1 == 0))
             paths.append((np.maximum(values, 0) if is_count and noise else values).T)
         return np.stack(paths)
-
-
-def _agree(coarse: Expected, fine: Expected, placed: np.ndarray) -> np.ndarray:
-    agreed = []
-    for (first, *_), (second, *_), steps in zip(coarse.arguments, fine.arguments, placed, strict=True):
-        size = np.abs(second[:, steps])
-        with np.errstate(invalid="ignore", over="ignore"):
-            allowed = _SETTLED * (size + 1e-3 * np.median(size, axis=1, keepdims=True)) + 1e-300
-            agreed.append(np.all(np.abs(second - first)[:, steps] <= allowed, axis=1))
-    return np.all(agreed, axis=0)
 
 
 def sound_draws(values: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:

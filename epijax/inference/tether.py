@@ -1,0 +1,49 @@
+"""A likelihood plus a quadratic penalty, which stands for other regions in a joint fit and for priors in a forecast."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from epijax.problem.likelihood import Case, Likelihood
+
+# The penalty travels among a case's fixed values, under names that no model can use, so changing it compiles nothing.
+_NAMES = "`anchor", "`slope", "`precision"
+
+
+class Tether(NamedTuple):
+    """The penalty slope·d + d'·precision·d / 2, where d is the way from `anchor` in coordinates."""
+
+    anchor: Any
+    slope: Any
+    precision: Any
+
+    @classmethod
+    def of(cls, case: Case) -> "Tether":
+        return cls(*(case.fixed[name] for name in _NAMES))
+
+    def on(self, case: Case) -> Case:
+        return case._replace(fixed={**case.fixed, **dict(zip(_NAMES, self, strict=True))})
+
+    def quadratic(self, z: Array) -> tuple[Array, Array, Array]:
+        away = z - self.anchor
+        pull = (self.precision * away).sum(axis=1)
+        return ((self.slope + 0.5 * pull) * away).sum(), self.slope + pull, self.precision
+
+
+class TetheredLikelihood(Likelihood):
+    """For cases that carry a `Tether`."""
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, *, without_priors: Collection[str] = ()) -> "TetheredLikelihood":
+        priors = tuple(pair for pair in likelihood.priors if pair[0] not in without_priors)
+        return cls(**likelihood.__getstate__() | {"priors": priors})
+
+    def penalty(self, z: Array, case: Case) -> Any:
+        return super().penalty(z, case) + Tether.of(case).quadratic(z)[0]
+
+    def with_penalty(self, quadratic: tuple[Array, Array, Array], z: Array, case: Case) -> tuple[Array, Array, Array]:
+        if self.is_penalised:
+            return super().with_penalty(quadratic, z, case)
+        loss, gradient, fisher = (a + b for a, b in zip(quadratic, Tether.of(case).quadratic(z), strict=True))
+        return loss, gradient, fisher
