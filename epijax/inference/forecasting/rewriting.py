@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epijax.errors import EpijaxError, suggest
-from epijax.model.expression import TIME, Call, Name, Node, call, is_call, names_in, rewrite, signed_terms
+from epijax.model.expression import TIME, Call, Name, Node, Number, call, is_call, names_in, rewrite, signed_terms
 from epijax.model.statements import Definition, Flow, Initial, Statement, is_hidden
 from epijax.model.syntax import Line
 from epijax.model.system import System
@@ -118,11 +118,13 @@ def with_walk(likelihood: Likelihood, names: tuple[str, ...], count: int) -> Lik
 
 def with_changes(likelihood: Likelihood, changes: Mapping[str, Node]) -> Likelihood:
     """After the time `START`, each name has its new value. Within that, the name stands for its old one."""
+    # A discrete step reads its rates at its start, so the one that begins at `START` is the first to change.
+    now = call("+", TIME, Number(1e-3 * step)) if (step := likelihood.system.timestep) else TIME
 
     def switch(name: str) -> Callable[[Node], Node]:
         def switched(old: Node) -> Node:
             new = rewrite(changes[name], lambda part: old if part == Name(name) else None)
-            return call("where", call(">", TIME, Name(START)), new, old)
+            return call("where", call(">", now, Name(START)), new, old)
 
         return switched
 
