@@ -1,5 +1,7 @@
 """Running totals: notice them, and turn them into counts per interval."""
 
+from typing import Any
+
 import numpy as np
 
 from epijax.data.table import plural
@@ -66,7 +68,7 @@ def difference(track: Track, falls: str, log: Log) -> Track:
     fell = counts.value < 0
     _check_falls(totals, fell, falls, log)
     if falls == "redistribute" and fell.any():
-        repaired = _steps(_lowest_from_here_on(totals), follows)
+        repaired = _steps(lowest_from_here_on(totals.value, totals.region), follows)
         changed = follows & (repaired != counts.value)
         lowered = plural((changed & ~fell & (totals.time >= log.opens)).sum(), "earlier count")
         log.note(totals, fell, "fall", f"took {{}} in the running total from {lowered}")
@@ -87,10 +89,10 @@ def _steps(totals: np.ndarray, follows: np.ndarray) -> np.ndarray:
     return np.where(follows, totals - np.roll(totals, 1), np.nan)
 
 
-def _lowest_from_here_on(totals: Track) -> np.ndarray:
+def lowest_from_here_on(totals: np.ndarray, region: Any = 0) -> np.ndarray:
     """No total can have been higher than a later one. Ranks keep regions apart with no rounding."""
-    levels, ranks = np.unique(totals.value, return_inverse=True)
-    offset = totals.region.astype(np.int64) * len(levels)
+    levels, ranks = np.unique(totals, return_inverse=True)
+    offset = np.asarray(region, np.int64) * len(levels)
     return levels[np.minimum.accumulate((ranks + offset)[::-1])[::-1] - offset]
 
 

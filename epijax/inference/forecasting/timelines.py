@@ -9,6 +9,7 @@ import pandas as pd
 
 from epijax.data import Data
 from epijax.data.options import DAYS_IN
+from epijax.data.totals import lowest_from_here_on
 
 _MONTH = 365.25 / 12
 
@@ -90,7 +91,8 @@ def snapshots(data: Data, wanted: Mapping[str, Snapshot]) -> Data:
         past = value[rows]
         for code in totals:
             counts = (series[rows] == code) & ~np.isnan(past)
-            past[counts] = _redistributed(past[counts])
+            if (past[counts] < 0).any():
+                past[counts] = np.diff(lowest_from_here_on(np.cumsum([0, *past[counts]])))
         recent = time[rows] >= each.first - slack(data)
         positions.append(rows[recent])
         values.append(past[recent])
@@ -108,13 +110,6 @@ def _as_reported(data: Data) -> np.ndarray:
     keys = ["region", "series", "time"]
     before = data.table[keys].merge(moved[[*keys, "before"]], how="left", on=keys)["before"].to_numpy(float)
     return np.where(np.isnan(before), data.table["value"], before)
-
-
-def _redistributed(counts: np.ndarray) -> np.ndarray:
-    if not (counts < 0).any():
-        return counts
-    totals = np.concatenate([[0], np.cumsum(counts)])
-    return np.diff(np.minimum.accumulate(totals[::-1])[::-1])
 
 
 def _with_table(data: Data, table: pd.DataFrame, sources: Mapping[str, str]) -> Data:
