@@ -14,7 +14,7 @@ from epijax.model.dynamics import Dynamics
 from epijax.model.expansion import build_system
 from epijax.model.expression import Name
 from epijax.model.external import external_statements
-from epijax.model.statements import is_hidden, parse_model
+from epijax.model.statements import is_date, is_hidden, parse_model
 from epijax.model.system import System
 
 
@@ -32,6 +32,11 @@ def _parameters(system: System, given: Any) -> dict[str, Any]:
         raise EpijaxError(
             "This model takes covariates, weekdays or a spline's ends from data, so it can only be solved as part of "
             "a Problem. A spline with from= and until= needs no data."
+        )
+    if dates := [name for name in system.parameters if is_date(name)]:
+        raise EpijaxError(
+            f"The date {dates[0]} has a time only on the axis of some data, so this model can only be solved as part "
+            "of a Problem. Write a number or a parameter in its place."
         )
     given = {"t0": 0.0, **given} if isinstance(given, Mapping) and system.initial_time == Name("t0") else given
     return _picked(given, system.parameters, "parameter")
@@ -107,7 +112,7 @@ class Model(eqx.Module):
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        return tuple(name for name in self.system.parameters if not is_hidden(name))
+        return tuple(name for name in self.system.parameters if not (is_hidden(name) or is_date(name)))
 
     def initial_state(self, params: Mapping[str, Any]) -> dict[str, Array]:
         """The `y0` that goes with `term`."""

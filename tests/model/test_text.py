@@ -211,3 +211,10 @@ def test_a_model_prints_as_its_text_and_pickles():
     model = ej.Model(SIR + "stages(I) = 2\nx = delay(infection, 4, 2)")
     assert ej.Model(str(model)).system == model.system == pickle.loads(pickle.dumps(model)).system
     assert (model.states, model.flows) == (("S", "I1", "I2", "R"), ("infection", "recovery"))
+
+
+def test_a_date_is_not_a_parameter():
+    model = ej.Model("A -> @ change(a, b, 2020-03-09) * A\nA(2020-03-01) = 1")
+    assert model.parameters == ("a", "b")
+    with pytest.raises(ej.EpijaxError, match="only be solved as part of a Problem"):
+        model.initial_state({"a": 1, "b": 2})
