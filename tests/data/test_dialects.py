@@ -13,6 +13,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import xlwt
 
 from epijax import EpijaxError
 from epijax.data import limits, read
@@ -276,3 +277,34 @@ def test_damaged_files_never_crash(save, seed):
         except EpijaxError:
             outcomes.add("refused")
     assert outcomes == {"read", "refused"}
+
+
+def older_workbook(path, rows):
+    """An empty sheet, and then the rows."""
+    if path.suffix == ".ods":
+        with pd.ExcelWriter(path, engine="odf") as book:
+            pd.DataFrame().to_excel(book, sheet_name="Notes")
+            pd.DataFrame(rows).to_excel(book, sheet_name="Data", header=False, index=False)
+        return path
+    book, dated = xlwt.Workbook(), xlwt.easyxf(num_format_str="DD/MM/YYYY")
+    _, sheet = book.add_sheet("Notes"), book.add_sheet("Data")
+    for at, cell in np.ndenumerate(pd.DataFrame(rows, dtype=object)):
+        sheet.write(*at, cell, *[dated] * isinstance(cell, dt.date))
+    book.save(path)
+    return path
+
+
+@pytest.mark.parametrize("name", ["a.xls", "a.ods"])
+def test_xls_and_ods(tmp_path, name):
+    first, second = dt.date(2020, 3, 12), dt.date(2020, 3, 13)
+    long = [[first, "01", 5], [second, "01", 1250], [first, "Süd", 0.5], [second, "NA", 7]]
+    path = older_workbook(
+        tmp_path / name, [["Daily report", None, None], [None] * 3, ["date", "place", "new cases"], *long]
+    )
+    data = read(path, **OPTIONS)
+    assert (known(data), data.origin) == (EXPECTED, pd.Timestamp(first))
+    path.write_bytes(path.read_bytes()[:700])
+    with pytest.raises(EpijaxError, match=name):
+        read(path, **OPTIONS)
+    wide = [["place", first, second], ["01", 5, 1250], ["Süd", 0.5, None], ["NA", None, 7]]
+    assert known(read(older_workbook(path, wide), region="place", sheet="data")) == EXPECTED
