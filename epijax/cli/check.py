@@ -8,6 +8,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from epijax.cli.inputs import add_problem_arguments, load_problem, load_results
+from epijax.cli.notes import caution
 from epijax.cli.options import add_fit_options, fit_options
 from epijax.errors import EpijaxError, FitError
 
@@ -61,8 +62,6 @@ def _result(args: argparse.Namespace) -> "Fit | RegionFits":
 
     options = fit_options(args)
     if args.problem.is_dir():
-        if given := [key for key in ("starts", "optimizer", "solver") if options[key] is not None]:
-            raise EpijaxError(f"--{given[0]} goes with a problem file: the fit in {args.problem} is already made.")
         saved = load_results(args)
         return ej.intervals(saved, args.intervals) if args.intervals and args.table != "intervals" else saved
     problem = load_problem(args)
@@ -84,6 +83,5 @@ def _table(fit: "Fit", args: argparse.Namespace) -> "pd.DataFrame":
         table = fit.bands(level=args.level, seed=seed)
     else:
         table = fit.residuals(seed=seed) if args.table == "residuals" else fit.diagnostics()
-    for caution in cautions:
-        print(f"caution{'' if fit.region == 'all' else f' ({fit.region})'}: {caution}", file=sys.stderr)
+    caution(*(each if fit.region == "all" else f"{fit.region}: {each}" for each in cautions))
     return table

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from epijax import _runtime
-from epijax.cli.inputs import load_problem
+from epijax.cli.inputs import load_problem, search_flags
+from epijax.cli.notes import note
 from epijax.cli.options import add_fit_options, fit_options
 from epijax.cli.table_output import add_table_arguments, check_folder, show, write_tables
 from epijax.errors import EpijaxError
@@ -29,8 +30,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     paths = dict(zip(_names(args.models), args.models, strict=True))
     check_folder(args, _FILES)
+    _check_search_flags(args)
     _runtime.use_compilation_cache()
     import epijax as ej
+    from epijax.engine.workers import on_device
     from epijax.inference.choice.comparing import check_options
     from epijax.inference.choice.entrants import check_same_data
 
@@ -38,7 +41,10 @@ def run(args: argparse.Namespace) -> int:
     loaded = {name: _about(path, _load, path, args) for name, path in paths.items()}
     check_same_data({name: getattr(each, "problem", each) for name, each in loaded.items()})
     fits = {name: _about(paths[name], _fitted, each, args) for name, each in loaded.items()}
-    comparison = ej.compare(fits, criterion=args.criterion, nested=args.nested, folds=args.folds, cutoffs=args.cutoffs)
+    with on_device(args.device):
+        comparison = ej.compare(
+            fits, criterion=args.criterion, nested=args.nested, folds=args.folds, cutoffs=args.cutoffs
+        )
     write_tables(args, dict(zip(_FILES, (comparison.to_frame(), comparison.tests, comparison.folds), strict=True)))
     show(args, comparison, comparison.to_frame())
     return 0
@@ -52,6 +58,14 @@ def _names(paths: list[Path]) -> list[str]:
         raise EpijaxError("The same model is named twice.")
     stems = [path.resolve().name if path.is_dir() else path.stem for path in paths]
     return stems if len(set(stems)) == len(stems) else list(map(str, paths))
+
+
+def _check_search_flags(args: argparse.Namespace) -> None:
+    given, folders = search_flags(args), [str(path) for path in args.models if path.is_dir()]
+    if given and len(folders) == len(args.models):
+        raise EpijaxError(f"{given[0]} goes with a problem file: the fits in {' and '.join(folders)} are already made.")
+    if given and folders:
+        note(f"Only the problem files are fitted with {' and '.join(given)}, and not {' or '.join(folders)}.")
 
 
 def _about(path: Path, function: Any, *args: Any) -> Any:

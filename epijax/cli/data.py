@@ -26,10 +26,24 @@ def run(args: argparse.Namespace) -> int:
     check_top_level(problem, args.problem)
     if "data" not in problem:
         raise EpijaxError(f'{args.problem.name} needs a [data] table with at least file = "cases.csv".')
-    data = read_section(problem["data"], args.problem.parent, observed=_observed(problem.get("observe", [])))
+    data = read_section(problem["data"], args.problem.parent, **_wanted(problem))
     note(*data.notes)
     write_csv(data.repairs if args.repairs else data.to_frame(), sys.stdout)
     return 0
+
+
+def _wanted(problem: dict[str, Any]) -> dict[str, list[str]]:
+    """The series that a fit would read. A model that is absent or unfinished must not stop a look at the data."""
+    observed = _observed(problem.get("observe", []))
+    if observed and "model" in problem and isinstance(parameters := problem.get("parameters", {}), dict):
+        from epijax.problem.builtin import as_model
+        from epijax.problem.file import series_used
+
+        try:
+            return series_used(as_model(problem["model"]), problem["observe"], parameters)
+        except EpijaxError as error:
+            note(f"Covariates and other columns that the model uses are left out, since it cannot be read. {error}")
+    return {"observed": observed}
 
 
 def _observed(observe: Any) -> list[str]:

@@ -5,12 +5,11 @@ A problem file is fitted first. A folder that `epijax fit --out` wrote is used a
 
 import argparse
 import sys
-import textwrap
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from epijax.cli.inputs import add_problem_arguments, load_problem, load_results
+from epijax.cli.notes import caution
 from epijax.cli.options import add_forecast_options, forecast_options, given
 from epijax.errors import EpijaxError
 
@@ -31,11 +30,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     hub.add_argument("--tasks", type=Path, metavar="FILE", help="check the submission against this tasks.json")
 
 
-def _print_cautions(cautions: Iterable[str]) -> None:
-    for caution in cautions:
-        print(textwrap.fill(f"caution: {caution}", 100, subsequent_indent="  "), file=sys.stderr)
-
-
 def run(args: argparse.Namespace) -> int:
     _check_together(args)
     changes = dict(map(_change, args.change or ()))
@@ -53,7 +47,7 @@ def run(args: argparse.Namespace) -> int:
             table = result.to_hub(args.hub, **given(args, "series", "reference_date", "tasks"))
         else:
             table = result.paths if args.paths else result.to_frame()
-    _print_cautions(cautions)
+    caution(*cautions)
     write_csv(table, sys.stdout)
     return 0
 
@@ -78,8 +72,6 @@ def _fitted(args: argparse.Namespace) -> Any:
     import epijax as ej
 
     if args.problem.is_dir():
-        if args.starts is not None:
-            raise EpijaxError(f"{args.problem} holds a finished fit, so --starts has no use.")
         return load_results(args)
     problem = load_problem(args)
     from epijax.inference.forecasting.projection import Plan

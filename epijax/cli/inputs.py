@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from epijax.inference.results import Fit
     from epijax.problem import Problem
 
-_DATA_FILES = (".csv", ".tsv", ".xlsx", ".xls", ".parquet", ".gz")
+_DATA_FILES = (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet", ".gz")
 
 
 def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,10 +42,17 @@ def load_problem(args: argparse.Namespace) -> "Problem":
     return problem
 
 
+def search_flags(args: argparse.Namespace) -> list[str]:
+    """Those given of the options that only a new fit can honour."""
+    return [f"--{key}" for key in ("starts", "optimizer", "solver") if getattr(args, key, None) is not None]
+
+
 def load_results(args: argparse.Namespace) -> "Fit | RegionFits":
     """The fit in the folder that stands in place of a problem file."""
     if given := flags_given(args):
         raise EpijaxError(f"{given[0]} goes with a data file: the fit in {args.problem} is already made.")
+    if given := search_flags(args):
+        raise EpijaxError(f"{given[0]} goes with a problem file: the fit in {args.problem} is already made.")
     _runtime.use_compilation_cache()
     import epijax as ej
 

@@ -1,4 +1,4 @@
-"""Notes for the user, which go to standard error so that they stay out of the results."""
+"""Notes and cautions for the user, one a line, which go to standard error so that they stay out of the results."""
 
 import sys
 
@@ -6,3 +6,8 @@ import sys
 def note(*texts: str) -> None:
     for text in texts:
         print(f"note: {text}", file=sys.stderr)
+
+
+def caution(*texts: str) -> None:
+    for text in texts:
+        print(f"caution: {text}", file=sys.stderr)

@@ -4,10 +4,10 @@ The page needs no network and no other file.
 """
 
 import argparse
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from epijax.cli.notes import note
 from epijax.errors import EpijaxError
 
 if TYPE_CHECKING:
@@ -48,4 +48,4 @@ def add_report(folder: Path, result: "Fit | RegionFits | None" = None) -> None:
 
     page = render(load(folder) if result is None else result)
     Folder(folder).add(_NAME, lambda path: path.write_bytes(page))
-    print(f"Wrote {folder / _NAME}", file=sys.stderr)
+    note(f"Wrote {folder / _NAME}")

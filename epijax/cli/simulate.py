@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from epijax import _runtime
 from epijax.cli.inputs import load_problem
 from epijax.errors import EpijaxError
 
@@ -25,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    _runtime.use_compilation_cache()
     import epijax as ej
     from epijax.data import load_toml, write_csv
     from epijax.problem.file import with_table

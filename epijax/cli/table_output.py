@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from epijax.cli.notes import caution
 from epijax.errors import EpijaxError
 
 
@@ -44,5 +45,4 @@ def show(args: argparse.Namespace, result: Any, table: Any) -> None:
         print(result)
         return
     write_csv(table, sys.stdout)
-    for caution in result.cautions:
-        print(f"caution: {caution}", file=sys.stderr)
+    caution(*result.cautions)

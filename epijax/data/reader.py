@@ -85,12 +85,17 @@ def read(
     return read_with(file if source is None else source, checked(given))
 
 
-def read_with(source: Any, options: Options, per_region: Sequence[str] = ()) -> Data:
+def read_with(source: Any, options: Options, per_region: Sequence[str] = (), optional: Sequence[str] = ()) -> Data:
+    """The `optional` series are read too, if the table has a column for each series and one of exactly that name."""
     notes: list[str] = []
     wanted = [*options.time, *options.region, *options.series, *options.where, *options.rename]
     wanted = [name for name in wanted if name not in options.rename.values()] or list(layouts.TIME_NAMES)
     table = sources.load(source, wanted, notes, sheet=options.sheet, encoding=options.encoding)
     table, resolved = _rename(table, options)
+    if resolved.series and not resolved.line_list and table.find(resolved.series[0]) is not None:
+        taken = {table.find(name) for name in (*resolved.series, *resolved.time, *resolved.region)}
+        found = [name for name in optional if name in table.header and table.find(name) not in taken]
+        options, resolved = (dataclasses.replace(each, series=(*each.series, *found)) for each in (options, resolved))
     panel = layouts.arrange(table, resolved, notes)
     cumulative = _cumulative(panel, resolved)
     timeline = Timeline(panel, dataclasses.replace(resolved, cumulative=cumulative), notes)

@@ -14,12 +14,17 @@ _SECTION_KEYS = ("file", *(key.rstrip("_") for key in KEYS))
 
 
 def read_section(
-    section: Mapping[str, Any], folder: Path, *, observed: Sequence[str] = (), columns: Sequence[str] = ()
+    section: Mapping[str, Any],
+    folder: Path,
+    *,
+    observed: Sequence[str] = (),
+    optional: Sequence[str] = (),
+    columns: Sequence[str] = (),
 ) -> Data:
     """Read what a problem file's [data] table describes.
 
-    Paths are relative to `folder`. `observed` is the default for `series`, and `columns` names values that are
-    wanted per region, from the joined table or else the main one.
+    Paths are relative to `folder`. The default for `series` is `observed`, with those of `optional` that are
+    columns. `columns` names values that are wanted per region, from the joined table or else the main one.
     """
     if not isinstance(section, Mapping):
         raise EpijaxError('The problem needs a [data] table with at least file = "cases.csv".')
@@ -28,7 +33,9 @@ def read_section(
     given.setdefault("series", list(observed))
     if isinstance(join := given.get("join"), Mapping):
         given["join"] = {**join, "file": _path(join, folder, "[data.join]")}
-    return read_with(_path(section, folder, "[data]"), checked(given), list(columns))
+    return read_with(
+        _path(section, folder, "[data]"), checked(given), list(columns), () if "series" in section else optional
+    )
 
 
 def _path(section: Mapping[str, Any], folder: Path, title: str) -> Path:

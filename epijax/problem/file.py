@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -45,8 +45,8 @@ def build_problem(content: Mapping[str, Any], folder: Path, *, prevalence: bool 
     data = read_section(
         content["data"],
         folder,
-        observed=[] if observe is None else _series_used(model, observe, parameters),
         columns=[each.column for each in parameters.values() if isinstance(each, Parameter) and each.column],
+        **({} if observe is None else series_used(model, observe, parameters)),
     )
     if observe is None:
         observe, usual, notes = usual_observations(model, data, prevalence=prevalence)
@@ -54,13 +54,21 @@ def build_problem(content: Mapping[str, Any], folder: Path, *, prevalence: bool 
     return Problem(model, data, observe, parameters, options=content.get("fit"))
 
 
-def _series_used(model: Model, observe: Any, parameters: Mapping[str, Any]) -> list[str]:
+def series_used(model: Model, observe: Any, parameters: Mapping[str, Any]) -> dict[str, list[str]]:
+    """For `read_section`: the series that must be there, and the names that are parameters unless they are columns."""
     system, observations = join(model.system, parse_observations(observe))
-    others = (name for each in observations for name in each.column_names)
-    by_row = [name for name in others if name not in (*parameters, *system.parameters) and not system.defines(name)]
-    names = (*system.parameters, *names_in(*(node for each in observations for node in each.arguments)))
-    plain = [name for name in by_row if not (is_hidden(name) or is_date(name))]
-    return list(dict.fromkeys([*(each.series for each in observations), *plain, *covariates_in(names)]))
+
+    def unexplained(names: Iterable[str]) -> list[str]:
+        plain = (name for name in names if not (is_hidden(name) or is_date(name) or system.defines(name)))
+        return [name for name in plain if name not in (*parameters, *system.parameters)]
+
+    in_arguments = names_in(*(node for each in observations for node in each.arguments))
+    needed = [
+        *(each.series for each in observations),
+        *unexplained(name for each in observations for name in each.column_names),
+        *covariates_in((*system.parameters, *in_arguments)),
+    ]
+    return {"observed": list(dict.fromkeys(needed)), "optional": unexplained(in_arguments)}
 
 
 def with_table(name: str, given: Any, folder: Path) -> Any:

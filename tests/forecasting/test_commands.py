@@ -38,6 +38,7 @@ def test_forecast_prints_the_same_csv_from_a_file_and_from_saved_results(problem
 def test_forecast_prints_the_effect_of_a_change(problem, capsys):
     _, out, err = run(capsys, "forecast", problem, "--horizon", 7, "--change", "beta=0")
     assert pd.read_csv(io.StringIO(out)).query("quantity == 'share averted'")["estimate"].tolist() == [1, 1]
+    assert all(line.startswith("caution: ") for line in err.splitlines())
     assert "still rising" in err
 
 

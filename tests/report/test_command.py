@@ -33,7 +33,7 @@ def test_fit_and_report_write_the_same_page(command, problem, tmp_path):
     assert pyplot.get_fignums() == figures
 
     (folder / "report.html").unlink()
-    assert command("report", folder) == (0, "", f"Wrote {folder / 'report.html'}\n")
+    assert command("report", folder) == (0, "", f"note: Wrote {folder / 'report.html'}\n")
     assert (folder / "report.html").read_text("utf-8") == page
 
 

@@ -1,0 +1,57 @@
+"""What the commands have in common."""
+
+import pytest
+
+import epijax as ej
+
+PROBLEM = """
+model = "mean = a * covariate(heat)"
+observe = "n ~ normal(mean * tests, weight=w)"
+[data]
+file = "cases.csv"
+time = "t"
+"""
+
+
+@pytest.fixture(scope="module")
+def folders(school_fit, tmp_path_factory):
+    paths = [tmp_path_factory.mktemp("saved") / name for name in "ab"]
+    for path in paths:
+        ej.save(school_fit, path)
+    return paths
+
+
+@pytest.mark.parametrize("option", [("--starts", 3), ("--optimizer", "bfgs"), ("--solver", "tsit5")])
+def test_a_saved_fit_refuses_the_options_of_a_search(command, folders, option):
+    for words in (["sample", folders[0]], ["check", folders[0]], ["compare", *folders]):
+        status, output, messages = command(*words, *option)
+        assert (status, output) == (2, "")
+        assert f"{option[0]} goes with a problem file" in messages
+
+
+def test_compare_says_which_fits_an_option_reaches(command, folders):
+    status, _, messages = command("compare", folders[0], ej.examples.path("boarding-school"), "--starts", 32)
+    assert status == 0
+    assert f"note: Only the problem files are fitted with --starts, and not {folders[0]}." in messages
+
+
+def test_data_prints_every_column_that_a_fit_reads(command, tmp_path):
+    (tmp_path / "cases.csv").write_text("t,n,heat,tests,w,other\n1,2,3,4,5,6\n2,2,3,4,5,6\n")
+    (path := tmp_path / "p.toml").write_text(PROBLEM)
+
+    def printed():
+        status, output, messages = command("data", path)
+        return status, {line.split(",")[1] for line in output.splitlines()[1:]}, "left out" in messages
+
+    assert printed() == (0, {"n", "heat", "tests", "w"}, False)
+    assert list(ej.Problem.from_file(path).fitted) == ["a"]
+    path.write_text(PROBLEM.replace("a * ", "a * * "))
+    assert printed() == (0, {"n"}, True)
+
+
+def test_simulate_without_data_keeps_compiled_programs(command, tmp_path, monkeypatch):
+    calls = []
+    monkeypatch.setattr("epijax._runtime.use_compilation_cache", lambda: calls.append(1))
+    (tmp_path / "p.toml").write_text('model = "y = 2 * t"')
+    assert command("simulate", tmp_path / "p.toml", "--times", "1:2")[:2] == (0, "time,y\n1,2\n2,4\n")
+    assert calls
