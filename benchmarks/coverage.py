@@ -1,11 +1,14 @@
 """How often 95% intervals hold the truth: python -m benchmarks.coverage
 
-Outbreaks are simulated with SciPy, apart from epijax, and fitted as the regions of one problem.
+Outbreaks are simulated with SciPy, apart from epijax, and fitted as the regions of one problem. The table of
+docs/uncertainty.md goes to standard output, and how often fits get a caution to standard error.
 """
 
 import argparse
 import dataclasses
+import sys
 import time
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +30,8 @@ TRUTH = {"beta": 0.5, "gamma": 0.2, "I0": 10.0, "R0": 2.5, "k": 10.0}
 # New infections peak on day 21, and the number infected on day 24.
 WHOLE, CUT = 60, 16
 SD, CORRELATION = 50.0, 0.6
-METHODS = ("wald", "symmetric", "profile", "bootstrap", "sandwich")
+METHODS = ("wald", "symmetric", "profile", "calibrated", "bootstrap", "sandwich")
+DRAWS = {"calibrated": 99, "bootstrap": 200}
 
 
 class Case(NamedTuple):
@@ -35,6 +39,11 @@ class Case(NamedTuple):
     days: int
     observe: str
     known: tuple[str, ...] = ()
+
+    @property
+    def is_aside(self) -> bool:
+        """Whether it only shows what a wrong family or a known value does."""
+        return bool(self.known) or self.noise in ("correlated noise", "overdispersed as Poisson")
 
 
 CASES = {
@@ -82,36 +91,52 @@ def covered(fits: ej.RegionFits) -> dict[str, float]:
     return dict(100 * holds.groupby(table["parameter"], sort=False).sum() / len(fits.solutions))
 
 
-def study(name: str, args: argparse.Namespace) -> list[dict]:
-    frame = simulate(CASES[name], args.outbreaks, np.random.default_rng([args.seed, list(CASES).index(name)]))
-    fixed = {"N": POPULATION} | {each: TRUTH[each] for each in CASES[name].known}
-    problem = ej.Problem(MODEL, ej.read(frame, time="day", region="outbreak"), CASES[name].observe, fixed)
-    fits, rows = ej.fit_regions(problem), []
+def study(name: str, args: argparse.Namespace) -> Iterator[dict]:
+    case = CASES[name]
+    frame = simulate(case, args.outbreaks, np.random.default_rng([args.seed, list(CASES).index(name)]))
+    fixed = {"N": POPULATION} | {each: TRUTH[each] for each in case.known}
+    problem = ej.Problem(MODEL, ej.read(frame, time="day", region="outbreak"), case.observe, fixed)
+    fits = ej.fit_regions(problem)
     for method in args.methods:
-        began = time.process_time()
-        chosen = dict(list(fits.solutions.items())[: args.bootstrapped if method == "bootstrap" else None])
-        redone = ej.intervals(dataclasses.replace(fits, solutions=chosen), method, draws=args.draws)
+        began, has_fewer = time.process_time(), method == "bootstrap" or (method == "calibrated" and case.is_aside)
+        chosen = dict(list(fits.solutions.items())[: args.fewer if has_fewer else None])
+        redone = ej.intervals(
+            dataclasses.replace(fits, solutions=chosen), method, draws=args.draws or DRAWS.get(method)
+        )
         table = redone.estimates
-        rows.append(
+        yield (
             {"case": name, "method": method, **covered(redone)}
             | {"R0 not determined": 100 * (table["identified"][table["parameter"] == "R0"] == "no").mean()}
             | {"residual caution": 100 * redone.fits["cautions"].str.contains("The residuals|is overdispersed").mean()}
             | {"any caution": 100 * (redone.fits["cautions"] != "").mean(), "CPU s": time.process_time() - began}
         )
-    return rows
+
+
+def print_row(*cells: str) -> None:
+    print("|" + "".join(f" {cell} |" if cell else " |" for cell in cells), flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--outbreaks", type=int, default=1000)
-    parser.add_argument("--bootstrapped", type=int, default=400, help="how many of them get a bootstrap")
-    parser.add_argument("--draws", type=int, default=200, help="bootstrap refits for each outbreak")
+    parser.add_argument(
+        "--fewer", type=int, default=400, help="how many get a bootstrap, or calibration in the last three cases"
+    )
+    parser.add_argument("--draws", type=int, help=f"simulated data sets (default: {DRAWS})")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES), metavar="CASE")
     parser.add_argument("--seed", type=int, default=0)
-    args = parser.parse_args()
+    args, rows = parser.parse_args(), []
+    print_row("Case", "Method", *TRUTH)
+    print("|---" * (2 + len(TRUTH)) + "|")
     for name in args.cases:
-        print(pd.DataFrame(study(name, args)).to_string(index=False, float_format="{:.1f}".format), "\n", flush=True)
+        for number, row in enumerate(study(name, args)):
+            figures = (f"{row[each]:.1f}" if each in row else "" for each in TRUTH)
+            print_row("" if number else name[0].upper() + name[1:], row["method"], *figures)
+            rows.append(row)
+    others = pd.DataFrame(rows).drop(columns=list(TRUTH), errors="ignore")
+    print(others.to_string(index=False, float_format="{:.1f}".format), file=sys.stderr)
+    print(f"{time.process_time():.0f} s of CPU in all", file=sys.stderr)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ _KEYS = ("starts", "intervals", "level", "seed", "optimizer", "solver", "device"
 def add_fit_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--starts", type=int, metavar="N", help="run exactly N starts (default: until several agree)")
     parser.add_argument(
-        "--intervals", metavar="METHOD", help="wald (default), symmetric, profile, bootstrap or sandwich"
+        "--intervals", metavar="METHOD", help="wald (default), symmetric, profile, calibrated, bootstrap or sandwich"
     )
     parser.add_argument("--level", type=float, metavar="P", help="the coverage of intervals (default: 0.95)")
     parser.add_argument("--seed", type=int, metavar="N", help="the seed of everything random (default: 0)")

@@ -13,7 +13,7 @@ from epijax.engine.optimizers import resolve_optimizer
 from epijax.engine.solvers import RK4
 from epijax.errors import EpijaxError, suggest
 
-INTERVAL_METHODS = ("wald", "symmetric", "profile", "bootstrap", "sandwich")
+INTERVAL_METHODS = ("wald", "symmetric", "profile", "calibrated", "bootstrap", "sandwich")
 MAX_STARTS = 100_000
 _SOLVERS = ("Euler", "Heun", "Midpoint", "Bosh3", "Tsit5", "Dopri5", "Dopri8", "Kvaerno3", "Kvaerno4", "Kvaerno5")
 
@@ -27,7 +27,7 @@ class Settings:
     optimizer: Any = "auto"
     solver: Any = "auto"
     draws: int = 1000
-    """Of the bootstrap."""
+    """Of the bootstrap, and at each calibrated limit."""
 
     def __post_init__(self) -> None:
         if self.starts is not None:

@@ -107,6 +107,12 @@ def _downstream(system: System, targets: set[str], sources: list[str]) -> set[st
     return reached
 
 
+def growing_with(system: System, node: Node, small: Collection[str]) -> set[str]:
+    """Those of the `small` states that a tree is in proportion to, and those that feed them in turn."""
+    order = _orders(system, small)
+    return _closure(order(node).linear_in, lambda name: order(system.derivatives[name]).linear_in)
+
+
 def _orders(system: System, small: Collection[str]) -> Callable[[Node], _Order]:
     known = {name: _Order(True, frozenset([name])) for name in small}
     neutral = _Order(False, frozenset())

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from epijax.model.expression import TIME, Call, Name, Node, Number, call, is_call, signed_terms, walk
+from epijax.model.infection import growing_with
 from epijax.model.syntax import COMPARISONS
 from epijax.model.system import System
 
@@ -95,9 +96,22 @@ def pools(system: System) -> frozenset[str]:
     return frozenset(filter(depleted, system.states))
 
 
-def positive_names(system: System, lowest: Mapping[str, float]) -> frozenset[str]:
-    """Names that cannot be negative, given each parameter's lowest value."""
+@functools.lru_cache(maxsize=64)
+def contagions(system: System) -> dict[str, tuple[str, ...]]:
+    """For each susceptible state, the states of the infected: it is lost in proportion to itself and to them."""
+    found, others = {}, set(system.states) - pools(system)
+    for state in filter(pools(system).__contains__, system.states):
+        losses = [term for sign, term in rate_terms(system, system.derivatives[state]) if sign < 0]
+        own = [term for term in losses if growing_with(system, term, {state})]
+        if infected := growing_with(system, call("+", *own), others):
+            found[state] = tuple(name for name in system.states if name in infected)
+    return found
+
+
+def positive_names(system: System, lowest: Mapping[str, float], highest: Mapping[str, float]) -> frozenset[str]:
+    """Names that cannot be negative, given each parameter's lowest and highest value."""
     positive = {name for name, value in lowest.items() if value >= 0}
+    shares = {name for name in positive if highest[name] <= 1}
     positive |= {name for flow in system.flows.values() for name in (flow.name, flow.source, flow.target) if name}
 
     def is_positive(node: Node) -> bool:
@@ -106,9 +120,34 @@ def positive_names(system: System, lowest: Mapping[str, float]) -> frozenset[str
         if node.function in ("^", "index", "peak_size", "final_size", "value_at"):
             return is_positive(node.args[0])
         keeps_sign = node.function in ("+", "*", "/", "@", "min", "max", "sum", "list", "spectral_radius")
-        return is_call(node, *_NEVER_NEGATIVE) or (keeps_sign and all(map(is_positive, node.args)))
+        return is_call(node, *_NEVER_NEGATIVE) or (keeps_sign and all(map(is_positive, node.args))) or is_rest(node)
+
+    def is_rest(node: Node) -> bool:
+        """Whether it is 1 less a share."""
+        terms = sorted(signed_terms(node), key=lambda each: each[0])
+        return len(terms) == 2 and terms[1] == (1, Number(1.0)) and terms[0][0] < 0 and is_share(terms[0][1])
+
+    def is_share(node: Node) -> bool:
+        """Whether it lies between 0 and 1."""
+        if not isinstance(node, Call):
+            return 0 <= node.value <= 1 if isinstance(node, Number) else node.name in shares
+        first, last = node.args[0], node.args[-1]
+        match node.function:
+            case "*":
+                return is_share(first) and is_share(last)
+            case "^":
+                return is_share(first) and is_positive(last)
+            case "/":
+                parts = [term for sign, term in signed_terms(last) if sign > 0 and is_positive(term)]
+                return first in parts and len(parts) == len(list(signed_terms(last)))
+            case "exp":
+                sign, size = _unsigned(first, 1)
+                return sign < 0 and is_positive(size)
+        return is_call(node, "sigmoid") or is_rest(node)
 
     for name, node in system.definitions.items():
         if is_positive(node):
             positive.add(name)
+        if is_share(node):
+            shares.add(name)
     return frozenset(positive)

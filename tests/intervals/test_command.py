@@ -26,7 +26,7 @@ def table(capsys):
     return run
 
 
-@pytest.mark.parametrize("method", ["profile", "bootstrap", "sandwich"])
+@pytest.mark.parametrize("method", ["profile", "calibrated", "bootstrap", "sandwich"])
 def test_fit_writes_intervals_by_each_method(file, line_fit, method):
     assert main(["fit", str(file), "--intervals", method, "--out", str(file.parent / "out")]) == 0
     written, expected = pd.read_csv(file.parent / "out" / "estimates.csv"), ej.intervals(line_fit, method).summary()

@@ -66,7 +66,7 @@ def test_the_sandwich_restores_coverage_under_autocorrelation(correlated):
     assert coverage(ej.intervals(correlated, "sandwich")) > 0.87
 
 
-@pytest.mark.parametrize("method", ["profile", "bootstrap", "sandwich"])
+@pytest.mark.parametrize("method", ["profile", "calibrated", "bootstrap", "sandwich"])
 def test_a_region_gets_the_same_intervals_alone_later_or_among_others(correlated, method):
     few = correlated.problem.select(["r0", "r7", "r300"])
     at_once = ej.fit_regions(few, intervals=method)

@@ -17,15 +17,19 @@ from epijax.problem.likelihood import Case, Likelihood
 _VALUES_AT_ONCE = 1_000_000
 
 
+def portions(survey: Survey, count: int) -> list[slice]:
+    """Shares of `count` fits to simulate from, each with few enough draws in all to hold at once."""
+    together = max(_VALUES_AT_ONCE // (survey.settings.draws * survey.batch.cases.values[0].size), 1)
+    return [slice(first, first + together) for first in range(0, count, together)]
+
+
 def bootstrap_limits(survey: Survey, regions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Percentile limits of some regions by quantity and side, and how many of each region's refits failed."""
     draws = survey.settings.draws
-    together = max(_VALUES_AT_ONCE // (draws * survey.batch.cases.values[0].size), 1)
     # Least squares estimates its variance, so the percentiles are widened from the normal's to Student's.
     tails = [statistics.NormalDist().cdf(-each) for each in survey.critical(survey.settings.level)]
     limits, failed = [], []
-    for first in range(0, len(regions), together):
-        part = regions[first : first + together]
+    for part in (regions[each] for each in portions(survey, len(regions))):
         for region, values in zip(part, _refits(survey, part).reshape(len(part), draws, -1), strict=True):
             kept = values[~np.isnan(values[:, : survey.size]).any(axis=1)]
             failed.append(draws - len(kept))

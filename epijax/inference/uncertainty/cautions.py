@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from epijax.inference.search import Optima
+from epijax.inference.uncertainty.beginnings import about_initial_values
 from epijax.inference.uncertainty.combinations import determined_combinations
 from epijax.inference.uncertainty.profiling import Witnesses
 from epijax.inference.uncertainty.survey import Survey
@@ -41,6 +42,7 @@ _OTHER_VALUES = (
     "Quite different values of {} fit almost as well, which the standard errors do not show. Rely on the limits, "
     "which come from a profile, and look at the profile itself."
 )
+_CALIBRATE = ' Such limits tend to be a little narrow, which intervals = "calibrated" corrects.'
 _FROM_PRIORS = "What is known of {} comes from the priors and not the data. Check how other priors change the fit."
 
 
@@ -68,6 +70,7 @@ def about_search(survey: Survey, optima: Optima, converged: np.ndarray, gained: 
 
 
 def about_parameters(survey: Survey, verdict: Verdict, witnesses: Witnesses) -> Cautions:
+    yield from about_initial_values(survey)
     size, curvature = survey.size, survey.curvature
     is_no, is_poisson = verdict.grade[:, :size] == NO, _is_poisson(survey, verdict)
     on_bound = curvature.on_bound & (survey.room[:, :size].min(axis=2) < 1e-6)
@@ -84,7 +87,8 @@ def about_parameters(survey: Survey, verdict: Verdict, witnesses: Witnesses) -> 
     vague = is_no & ~is_poisson
     for region in np.flatnonzero((vague & ~has_run_off).any(axis=1)).tolist():
         yield region, _undetermined(survey, witnesses, region, np.flatnonzero(vague[region]))
-    yield from _naming(survey, verdict.surprises[:, :size] & ~is_no, _OTHER_VALUES)
+    can_calibrate = survey.settings.intervals == "profile" and not survey.batch.likelihood.is_penalised
+    yield from _naming(survey, verdict.surprises[:, :size] & ~is_no, _OTHER_VALUES + _CALIBRATE * can_calibrate)
     yield from _naming(survey, prior_led(survey)[:, :size], _FROM_PRIORS)
 
 

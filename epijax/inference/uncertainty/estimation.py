@@ -9,12 +9,19 @@ import numpy as np
 from epijax.inference.multistart import Starts
 from epijax.inference.uncertainty import verdicts
 from epijax.inference.uncertainty.bootstrap import bootstrap_limits
+from epijax.inference.uncertainty.calibration import calibrate
 from epijax.inference.uncertainty.curvature import UNDETERMINED, critical_value, wald_limits
 from epijax.inference.uncertainty.profiling import Profiles
 from epijax.inference.uncertainty.sandwich import sandwich_root
 from epijax.inference.uncertainty.survey import SIDES, Survey
 from epijax.inference.uncertainty.tracing import PRECISE, ROUGH
 from epijax.inference.uncertainty.verdicts import NO, Verdict
+
+_PROFILES = ("profile", "calibrated")
+_NOT_CALIBRATED = (
+    "With priors or a spline the limits cannot be calibrated, so they are a plain profile's. Use sample for exact "
+    "credible intervals."
+)
 
 
 class Uncertainty(NamedTuple):
@@ -38,7 +45,7 @@ class Examination:
 
 
 def examine(survey: Survey, starts: Starts, converged: np.ndarray) -> Examination:
-    level, is_full = survey.settings.level, survey.settings.intervals == "profile"
+    level, is_full = survey.settings.level, survey.settings.intervals in _PROFILES
     can_profile = (~survey.is_exact & ~survey.curvature.is_blind)[:, None]
     doubtful = verdicts.doubtful(survey) & can_profile & converged[:, None]
     everything = can_profile & survey.slopes.any(axis=2) & np.isfinite(survey.estimate)
@@ -46,12 +53,17 @@ def examine(survey: Survey, starts: Starts, converged: np.ndarray) -> Examinatio
     profiles: tuple[Profiles, ...] = (Profiles(survey, starts, wanted, level, care),)
     if level != verdicts.LEVEL:
         profiles = (Profiles(survey, starts, doubtful, verdicts.LEVEL, ROUGH), *profiles)
+    failed = None
+    # A credible interval has no coverage to calibrate, and simulating at its limits would undo the priors.
+    if survey.settings.intervals == "calibrated" and not survey.batch.likelihood.is_penalised:
+        calibrated, failed = calibrate(profiles[-1], starts)
+        profiles = (*profiles[:-1], calibrated)
     verdict = verdicts.judge(survey, profiles[0])
     if len(profiles) > 1:
         printed = verdicts.judge(survey, profiles[1])
         overrules = verdict.overrules & printed.is_profiled | printed.overrules
         verdict = verdict._replace(limits=printed.limits, is_profiled=printed.is_profiled, overrules=overrules)
-    return Examination(survey, verdict, profiles)
+    return Examination(survey, verdict._replace(failed_draws=failed), profiles)
 
 
 def uncertainty(survey: Survey, verdict: Verdict) -> Uncertainty:
@@ -68,11 +80,18 @@ def uncertainty(survey: Survey, verdict: Verdict) -> Uncertainty:
     else:
         limits = np.moveaxis(wald_limits(survey.estimate, margin, *survey.range.T), 0, -1)
     cautions = _put_bootstrap(survey, limits) if method == "bootstrap" else []
-    overrules = verdict.overrules | np.isnan(limits).any(axis=2) | (verdict.is_profiled & (method == "profile"))
+    overrules = verdict.overrules | np.isnan(limits).any(axis=2) | (verdict.is_profiled & (method in _PROFILES))
     if method == "bootstrap":
         overrules |= verdict.grade == NO
     limits = np.where(overrules[..., None], verdict.limits, limits)
-    return Uncertainty(covariance, limits, overrules & verdict.is_profiled, cautions)
+    is_profiled = overrules & verdict.is_profiled
+    if verdict.failed_draws is not None:
+        regions = np.flatnonzero(is_profiled.any(axis=1))
+        cautions = _about_draws(survey, regions, verdict.failed_draws[regions])
+        is_profiled = np.zeros_like(is_profiled)
+    elif method == "calibrated":
+        cautions = [(region, _NOT_CALIBRATED) for region in range(len(limits))]
+    return Uncertainty(covariance, limits, is_profiled, cautions)
 
 
 def _covariance(survey: Survey, verdict: Verdict, root: np.ndarray) -> np.ndarray:
@@ -90,11 +109,15 @@ def _covariance(survey: Survey, verdict: Verdict, root: np.ndarray) -> np.ndarra
 
 
 def _put_bootstrap(survey: Survey, limits: np.ndarray) -> list[tuple[int, str]]:
-    regions, draws = np.flatnonzero(~survey.is_exact & ~survey.curvature.is_blind), survey.settings.draws
+    regions = np.flatnonzero(~survey.is_exact & ~survey.curvature.is_blind)
     if not (len(regions) and survey.size):
         return []
     limits[regions], failed = bootstrap_limits(survey, regions)
-    advice = 'so the limits may be too narrow. Use intervals = "profile".'
+    return _about_draws(survey, regions, failed)
+
+
+def _about_draws(survey: Survey, regions: np.ndarray, failed: np.ndarray) -> list[tuple[int, str]]:
+    draws, advice = survey.settings.draws, 'so the limits may be too narrow. Use intervals = "profile".'
     cautions = [
         (region, f"{count} of {draws} bootstrap refits failed, {advice}")
         for region, count in zip(regions.tolist(), failed.tolist(), strict=True)

@@ -36,10 +36,11 @@ def intervals(
 
     Args:
         result: What to start from. It is left as it is.
-        method: `"profile"`, `"bootstrap"`, `"sandwich"`, `"wald"` or `"symmetric"`.
+        method: `"profile"`, `"calibrated"`, `"bootstrap"`, `"sandwich"`, `"wald"` or `"symmetric"`.
         level: The coverage; by default the fit's own.
-        draws: The number of bootstrap refits; by default the fit's own, which is 1,000 unless it was set.
-        seed: Chooses the bootstrap's data; by default the fit's own.
+        draws: The number of simulated data sets, for the bootstrap or at each calibrated limit; by default the
+            fit's own, which is 1,000 unless it was set.
+        seed: Chooses the simulated data; by default the fit's own.
         device: As for `fit`.
         progress: As for `fit_regions`.
 

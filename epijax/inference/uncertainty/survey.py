@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from epijax.engine.damped import Damped
+from epijax.engine.lanes import take
 from epijax.engine.minimise import Optimizer, losses
 from epijax.engine.optimizers import resolve_optimizer
 from epijax.engine.simplex import NelderMead
@@ -26,7 +27,9 @@ def ranges(batch: Batch, shapes: tuple[tuple[int, ...], ...]) -> tuple[np.ndarra
     problem, size = batch.problem, batch.likelihood.space.size
     lowest = {name: value.min() for name, value in batch.cases.fixed.items() if name not in problem.per_region}
     lowest |= dict.fromkeys(problem.per_region, 0.0) | {name: each.lower for name, each in problem.fitted.items()}
-    positive = roles.positive_names(problem.system, lowest)
+    highest = {name: value.max() for name, value in batch.cases.fixed.items() if name not in problem.per_region}
+    highest |= dict.fromkeys(problem.per_region, np.inf) | {name: each.upper for name, each in problem.fitted.items()}
+    positive = roles.positive_names(problem.system, lowest, highest)
     floors = [0.0 if name in positive else -np.inf for name in batch.likelihood.reported]
     least = np.repeat(floors, [int(np.prod(shape)) for shape in shapes])
     most = np.full(len(least), np.inf)
@@ -151,6 +154,14 @@ class Survey:
         back = np.log1p(0.5 / np.sqrt(np.diagonal(self.points.fisher, axis1=1, axis2=2)))
         z = self.logged[:, : self.size] * np.sign(self.z) * np.fmax(np.abs(self.z) - back, 0)
         return np.where(self.curvature.faded, np.clip(z, self.batch.lower, self.batch.upper), self.z)
+
+    def with_values(self, regions: np.ndarray, values: np.ndarray, substeps: np.ndarray) -> "Survey":
+        """A row for each of `regions`, with other observed values but the same optimum, scales and positions."""
+        batch = self.batch.take(regions).replace(substeps=substeps)
+        cases = batch.cases._replace(values=np.where(batch.cases.weights > 0, values, batch.cases.values))
+        other = Survey(batch.replace(cases=cases), self.z[regions], take(self.points, regions), self.settings)
+        vars(other).update(curvature=take(self.curvature, regions), range=self.range)  # Cached, and slow to redo.
+        return other
 
     def critical(self, level: float) -> np.ndarray:
         """How many standard errors an interval reaches, by region."""

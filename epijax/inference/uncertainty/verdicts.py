@@ -37,6 +37,8 @@ class Verdict(NamedTuple):
     is_profiled: np.ndarray
     surprises: np.ndarray
     """Where the curvature looked sound, and good fits lie far outside its limits."""
+    failed_draws: np.ndarray | None = None
+    """By region, if the profiles are calibrated: the most at any one limit."""
 
 
 def doubtful(survey: Survey) -> np.ndarray:
