@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--region", action="append", metavar="NAME", help="only this region; may be repeated")
     add("--parameter", action="append", metavar="NAME", help="profile only this quantity; may be repeated")
     add("--points", type=int, metavar="N", help="points on each profile curve (default: 21)")
-    add("--draws", type=int, metavar="N", help="bootstrap refits for the table of intervals (default: 1000)")
+    add("--draws", type=int, metavar="N", help="simulated data sets for the table of intervals (default: 1000)")
     add_fit_options(parser)
 
 
