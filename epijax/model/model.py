@@ -69,6 +69,8 @@ class Model(eqx.Module):
     term: diffrax.ODETerm
 
     def __init__(self, text: str | System) -> None:
+        if callable(text) or isinstance(text, diffrax.AbstractTerm):
+            raise EpijaxError("For your own code, use Model.from_function or Model.from_term, which name its states.")
         self.system = text if isinstance(text, System) else build_system(parse_model(text))
         self.text = None if isinstance(text, System) else textwrap.dedent(text).strip() + "\n"
         self.term = diffrax.ODETerm(_VectorField(self.system))
