@@ -55,3 +55,16 @@ def test_simulate_without_data_keeps_compiled_programs(command, tmp_path, monkey
     (tmp_path / "p.toml").write_text('model = "y = 2 * t"')
     assert command("simulate", tmp_path / "p.toml", "--times", "1:2")[:2] == (0, "time,y\n1,2\n2,4\n")
     assert calls
+
+
+def test_simulate_takes_dates_and_fractions(command, tmp_path):
+    (tmp_path / "p.toml").write_text('model = "y = a * (t - 2020-03-03)"')
+    output = command("simulate", tmp_path / "p.toml", "--set", "a=1/2", "--times", "2020-03-01:2020-03-09:7")[1]
+    assert output == "time,date,y\n0,2020-03-01,-1\n7,2020-03-08,2.5\n"
+
+
+def test_what_is_not_a_problem_file_is_explained(command, folders, tmp_path):
+    (tmp_path / "p.toml").write_text("[parameters]\nsigma = 1/3")
+    assert "TOML has no arithmetic" in command("fit", tmp_path / "p.toml")[2]
+    assert "is a folder" in command("fit", folders[0])[2]
+    assert "give its folder" in command("forecast", folders[0] / "run.json", "--horizon", 1)[2]

@@ -63,12 +63,19 @@ def from_data_file(args: argparse.Namespace) -> "Problem":
     return problem
 
 
+def fraction(text: str) -> float:
+    """A number such as 0.2 or 1/5."""
+    above, _, below = text.partition("/")
+    if not (divisor := float(below or 1)):
+        raise ValueError(text)
+    return float(above) / divisor
+
+
 def _assignment(text: str) -> tuple[str, Any]:
     name, _, value = text.partition("=")
-    above, _, below = value.partition("/")
     try:
-        return name.strip(), float(above) / float(below or 1)
-    except (ValueError, ZeroDivisionError):
+        return name.strip(), fraction(value)
+    except ValueError:
         raise EpijaxError(
             f"--fix takes NAME=VALUE with a number, as in gamma=0.2 or gamma=1/5; not {text!r}."
         ) from None

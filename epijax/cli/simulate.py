@@ -5,11 +5,14 @@ data unless --times is given, and then the file needs no [data].
 """
 
 import argparse
+import datetime
+import re
 import sys
 from pathlib import Path
 from typing import Any
 
 from epijax import _runtime
+from epijax.cli.data_file import fraction
 from epijax.cli.inputs import load_problem
 from epijax.errors import EpijaxError
 
@@ -19,7 +22,7 @@ _MOST_TIMES = 1_000_000
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("problem", type=Path, metavar="PROBLEM.toml", help="a problem file")
     parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter's value")
-    parser.add_argument("--times", metavar="FIRST:LAST[:STEP]", help="the times, both ends included")
+    parser.add_argument("--times", metavar="FIRST:LAST[:STEP]", help="times or dates, both ends included")
     parser.add_argument("--noise", action="store_true", help="draw the observed series from their families")
     parser.add_argument("--draws", type=int, default=1, metavar="N", help="how many noisy copies (default: 1)")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="the seed of the noise (default: 0)")
@@ -47,22 +50,29 @@ def run(args: argparse.Namespace) -> int:
 def _assignment(text: str) -> tuple[str, Any]:
     name, _, value = text.partition("=")
     try:
-        numbers = [float(part) for part in value.split(",")]
+        numbers = [fraction(part) for part in value.split(",")]
     except ValueError:
         raise EpijaxError(f"--set takes NAME=VALUE with a number, as in --set beta=0.5; not {text!r}.") from None
     return name.strip(), numbers if len(numbers) > 1 else numbers[0]
 
 
-def _times(text: str | None) -> list[float] | None:
+def _times(text: str | None) -> list[Any] | None:
     if text is None:
         return None
+    parts = (text + ":1" * (text.count(":") == 1)).split(":")
     try:
-        first, last, step = map(float, (text + ":1" * (text.count(":") == 1)).split(":"))
+        if re.match(r"\d{4}-\d\d-", text):
+            first: Any = datetime.datetime.fromisoformat(parts[0])
+            last: Any = datetime.datetime.fromisoformat(parts[1])
+            step: Any = datetime.timedelta(days=float(":".join(parts[2:])))
+        else:
+            first, last, step = map(float, parts)
         count = int((last - first) / step + 1e-9) + 1
-    except (ValueError, ZeroDivisionError, OverflowError):
+    except (ValueError, IndexError, ZeroDivisionError, OverflowError):
         count = 0
     if not 0 < count <= _MOST_TIMES:
         raise EpijaxError(
-            f"--times takes FIRST:LAST[:STEP], as in 0:100, for up to {_MOST_TIMES:,} times; not {text!r}."
+            "--times takes FIRST:LAST[:STEP], as in 0:100 or 2020-03-01:2020-06-01:7, for up to "
+            f"{_MOST_TIMES:,} times; not {text!r}."
         )
     return [first + index * step for index in range(count)]

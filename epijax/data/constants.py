@@ -23,7 +23,8 @@ def gather(panel: Panel, options: Options, wanted: Sequence[str], notes: list[st
         column = panel.table.find(name)
         if column is None or panel.row_region is None:
             known = [*offered, *(each for i, each in enumerate(panel.table.header) if i not in panel.time_columns)]
-            raise EpijaxError(f"No column {name!r} gives a value per region. {suggest(name, known)}")
+            advice = "" if options.join else " A second table can supply it through `join`."
+            raise EpijaxError(f"No column {name!r} gives a value per region. {suggest(name, known)}{advice}")
         found[name] = _per_group(panel.table, column, panel.row_region, panel.regions, options, "")
     return found
 

@@ -15,6 +15,8 @@ _TOP_LEVEL = ("model", "observe", "data", "parameters", "fit")
 
 def load_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     path = Path(path)
+    if os.path.isdir(path):
+        raise EpijaxError(f"{path} is a folder, and a problem file such as problem.toml is needed here.")
     try:
         with path.open("rb") as stream:
             raw = stream.read(limits.MAX_TOML_BYTES + 1)
@@ -33,8 +35,10 @@ def load_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def _explain(error: str, text: str, path: Path) -> str:
-    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".parquet", ".gz"):
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet", ".gz"):
         return f' Give a problem file that names the data: [data] file = "{path.name}".'
+    if path.name == "run.json":
+        return " To use saved results, give its folder."
     at = re.search(r"line (\d+), column (\d+)", error)
     if at is None:
         return ""
@@ -44,6 +48,8 @@ def _explain(error: str, text: str, path: Path) -> str:
         hint = '\nUse straight quotes: "like this".'
     elif "\\" in line:
         hint = "\nWrite a path with forward slashes, or in 'single quotes'."
+    elif re.search(r"=\s*[\d.]+\s*[/*^]", line):
+        hint = "\nTOML has no arithmetic. Write the number itself, or move this line into the model."
     elif "Invalid value" in error:
         hint = '\nText needs "quotes"; true and false are in lower case.'
     return f"\n  {line}\n  {' ' * min(int(at[2]) - 1, 200)}^{hint}"

@@ -1,6 +1,7 @@
 """`simulate`: solve a model at given values, with or without observation noise."""
 
 import dataclasses
+import datetime
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 from jax import Array
 
 from epijax.data import Data
+from epijax.data.times import to_days, to_timestamps
 from epijax.engine.lanes import map_lanes
 from epijax.engine.solvers import stiff_solver
 from epijax.errors import EpijaxError, suggest
@@ -20,7 +22,7 @@ from epijax.inference.settings import check_seed, check_whole, increasing_times,
 from epijax.inference.settling import settle
 from epijax.model import Model
 from epijax.model.expression import Name
-from epijax.model.statements import is_hidden
+from epijax.model.statements import is_date, is_hidden
 from epijax.problem import Parameter, Problem
 from epijax.problem.batch import Batch, make_batches
 from epijax.problem.builtin import as_model
@@ -71,7 +73,8 @@ def simulate(
     Args:
         subject: A model; a problem, which brings its times, regions, fixed values and starts; or a fit.
         parameters: Values that add to, or override, those of the subject.
-        times: Increasing times. A count covers the time since the previous one.
+        times: Increasing times or dates. A count covers the time since the previous one. Without data, time is
+            in days from the first date.
         observe: Observation lines; by default those of the problem or fit.
         noise: Whether observed series are drawn from their families, or are their means.
         draws: How many noisy copies to make.
@@ -115,6 +118,8 @@ def _as_problem(subject: Any, parameters: dict[str, Any], times: Any, observe: A
         model = as_model(source)
     observations = parse_observations(observe) if observe else ()
     data = _blank_data(source, times)
+    if data.origin is None and (dates := list(filter(is_date, model.system.parameters))):
+        raise EpijaxError(f"The model has the date {dates[0]}, so give dates as `times`. The first is then t = 0.")
     derived = (source if isinstance(source, Problem) else model).system.derived
     values = {name: _value(name, given) for name, given in parameters.items() if name not in derived}
     if model.system.initial_time == Name("t0") and not any(each.accumulations() for each in observations):
@@ -155,7 +160,9 @@ def _value(name: str, given: Any) -> Any:
 
 def _blank_data(source: Any, times: Any) -> Data:
     """One blank row for each region and time."""
-    data = source.data if isinstance(source, Problem) else Data(pd.DataFrame({"region": ["all"]}))
+    data = (
+        source.data if isinstance(source, Problem) else Data(pd.DataFrame({"region": ["all"]}), origin=_origin(times))
+    )
     if times is None:
         if not isinstance(source, Problem):
             raise EpijaxError("To simulate a model, give `times`, such as range(100).")
@@ -170,6 +177,13 @@ def _blank_data(source: Any, times: Any) -> Data:
     return dataclasses.replace(
         data, table=pd.DataFrame({"region": data.regions}).merge(rows, how="cross"), period=period
     )
+
+
+def _origin(times: Any) -> pd.Timestamp | None:
+    """Without data, time is in days from the first date."""
+    first = next(iter(times), None) if np.ndim(times) == 1 else None
+    is_dated = isinstance(first, datetime.date | np.datetime64) or (isinstance(first, str) and is_date(first))
+    return to_timestamps(np.array([to_days(first, "times")]))[0] if is_dated else None
 
 
 def _with_series(blank: Data, source: Any, names: list[str]) -> Data:

@@ -187,3 +187,29 @@ def test_a_shifted_and_rescaled_solution_is_a_solution(seed):
     plain = ej.simulate(model, {**rates, "N": 1000, "I0": 2, "t0": 0}, times=TIMES)
     moved = {name: rate * pace for name, rate in rates.items()} | {"N": 1000 * size, "I0": 2 * size, "t0": shift}
     np.testing.assert_allclose(ej.simulate(model, moved, times=shift + TIMES / pace)["I"], size * plain["I"], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda t, y, p: [np.exp(t), 0], r"uses NumPy or math at line \d+ of test_solutions.py"),
+        (lambda t, y, p: [1 if t < 3 else 0, 0], "use jnp.where"),
+        (lambda y, t, p: [y[0], y[1]], r"called as f\(t, y, params\), with the tuples y = \(S, I\)"),
+        (lambda t, y, beta, gamma: y, "missing 1 required"),
+        (lambda t, y, p: [p.bet, 0], "no attribute 'bet'"),
+    ],
+)
+def test_the_habits_of_scipy_are_explained(function, message):
+    with pytest.raises(ej.EpijaxError, match=message):
+        ej.simulate(ej.Model.from_function(function, **OWN), PARAMS, times=[0, 1])
+    with pytest.raises(ej.EpijaxError, match="from_function"):
+        ej.Model(function)
+
+
+def test_a_model_with_dates_is_simulated_without_data():
+    model = "A' = change(1, 3, 2021-10-03)\nA(0) = 0"
+    table = ej.simulate(model, times=["2021-10-01", "2021-10-05"]).to_frame()
+    np.testing.assert_allclose(table[["time", "A"]], [[0, 0], [4, 8]])
+    assert table["date"].dt.day.tolist() == [1, 5]
+    with pytest.raises(ej.EpijaxError, match="give dates as `times`"):
+        ej.simulate(model, times=[0, 4])
