@@ -27,6 +27,8 @@ class Deferred:
     topics: Mapping[str, str] = dataclasses.field(default_factory=dict)
     """The series that each of these notes is about."""
     constants: pd.DataFrame | None = None
+    faulty: tuple[str, ...] = ()
+    """Those of `errors` that hold numbers."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

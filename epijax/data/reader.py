@@ -118,7 +118,12 @@ def read_with(source: Any, options: Options, per_region: Sequence[str] = (), opt
         notes=(*notes, *topics),
         repairs=_repairs([log for _, log in finished.values()], timeline),
         source=_record(source, options, timeline),
-        _deferred=Deferred(errors, topics, pd.DataFrame(constants.spare(panel, resolved), index=names, dtype=float)),
+        _deferred=Deferred(
+            errors,
+            topics,
+            pd.DataFrame(constants.spare(panel, resolved), index=names, dtype=float),
+            tuple(name for name in panel.cells if name in errors),
+        ),
     )
     if len(data.regions) < len(names):
         data = data.select(regions=data.regions)

@@ -51,15 +51,19 @@ def _parse(text: str) -> dict[str, Any]:
 
 def usual_series(model: Model, data: Data) -> list[str]:
     """The cases, and for a model with deaths those too. Without such names, there must be only one series."""
-    named = {name.casefold(): name for name in data.series}
+    # A column that could not be read still counts, or another would quietly be fitted in its place.
+    series = sorted((*data.series, *data._deferred.faulty))
+    named = {name.casefold(): name for name in series}
     if len(named) == 1:
-        return list(data.series)
+        return series
     if "cases" not in named:
         raise EpijaxError(
-            f"The data have several series ({', '.join(data.series[:12])}). Name the one to fit: with --value-column "
+            f"The data have several series ({', '.join(series[:12])}). Name the one to fit: with --value-column "
             "on the command line, or with `observe` or `series` in a problem file."
         )
-    return [named[name] for name in ("cases", "deaths") if name in named and (name == "cases" or "D" in model.states)]
+    chosen = [named[name] for name in ("cases", "deaths") if name in named and (name == "cases" or "D" in model.states)]
+    data.select(series=chosen)  # It says why one could not be read.
+    return chosen
 
 
 def usual_observations(
