@@ -1,9 +1,10 @@
 """What can be wrong with a problem as a whole, though its model and its data are each sound."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from epijax.errors import EpijaxError, suggest
-from epijax.model.expression import names_in
+from epijax.model.expression import Call, Name, names_in, walk
 from epijax.model.statements import is_hidden
 from epijax.problem.fixed import check_fixed_values
 
@@ -15,6 +16,7 @@ def check_problem(problem: "Problem") -> None:
     _check_names(problem)
     _check_observations(problem)
     _check_structure(problem)
+    _check_pairs(problem)
 
 
 def _check_names(problem: "Problem") -> None:
@@ -71,3 +73,42 @@ def _check_structure(problem: "Problem") -> None:
     trees = [(each.value, each.line) for each in problem.system.statements]
     trees += [(node, each.line) for each in problem.observations for node in each.arguments]
     check_fixed_values(problem.system, trees, problem.fixed)
+
+
+def _check_pairs(problem: "Problem") -> None:
+    """Other tools take bounds as a pair. Here that is a vector, which something must reduce to be observed."""
+    system = problem.system
+    pairs = [name for name, value in problem.fixed.items() if value.shape == (2,) and not is_hidden(name)]
+    trees = (*(each.value for each in system.statements), *problem._arguments) if pairs else ()
+    used = {part.function for tree in trees for part in walk(tree) if isinstance(part, Call)}
+    if any(callable(each) or each in ("index", "sum", "@", "`spline") for each in used):
+        return
+    rates = (system.derivatives[name] for name in system.states_behind(*problem._arguments))
+    for name in sorted(system.needed_by(*problem._arguments, *rates).intersection(pairs)):
+        lower, upper = problem.fixed[name]
+        raise EpijaxError(
+            f"Two numbers make {name} a fixed vector, and a series must observe one element, as in I[0], or sum(I). "
+            f"For bounds, write {name} = {{ lower = {lower:g}, upper = {upper:g} }}, or in Python use Parameter."
+        )
+
+
+def likely_slips(problem: "Problem") -> Iterator[str]:
+    """Cautions about what the language allows, but is seldom meant."""
+    system = problem.system
+    for flow in system.flows.values():
+        if flow.source and system.needed_by(flow.value).isdisjoint((flow.source, "t")):
+            yield (
+                f"The rate out of {flow.source} in `{flow.line.text.strip()}` does not depend on {flow.source}, which "
+                f"can then fall below zero. A rate is a total: if this one is per head, multiply it by {flow.source}."
+            )
+    for each in (each for each in problem.observations if each.family.support == "counts"):
+        for state in (call.args[0].name for call in each.accumulations() if isinstance(call.args[0], Name)):
+            inflows = [name for name, flow in system.flows.items() if flow.target == state]
+            if inflows and any(flow.source == state for flow in system.flows.values()):
+                advice = (
+                    "name the flow into it, and observe that" if is_hidden(inflows[0]) else f"use {inflows[0]} there"
+                )
+                yield (
+                    f"{each.series} is compared with the net change in {state}, which takes off those who leave it. "
+                    f"To count those who enter {state}, {advice}."
+                )

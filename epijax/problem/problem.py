@@ -23,7 +23,7 @@ from epijax.problem import roles, supplies
 from epijax.problem.accurate import accurate_log_likelihood
 from epijax.problem.batch import Batch, make_batch
 from epijax.problem.builtin import as_model
-from epijax.problem.checks import check_problem
+from epijax.problem.checks import check_problem, likely_slips
 from epijax.problem.layout import Layouts
 from epijax.problem.likelihood import Likelihood
 from epijax.problem.observations import Observation, join, parse_observations
@@ -159,6 +159,11 @@ class Problem:
     def columns_of(self, observation: Observation) -> list[str]:
         used = (*names_in(*observation.arguments), *observation.column_names)
         return [name for name in self.row_columns if name in used]
+
+    @cached_property
+    def cautions(self) -> tuple[str, ...]:
+        """Those that hold for every region."""
+        return tuple(dict.fromkeys(likely_slips(self)))
 
     @cached_property
     def dates(self) -> frozenset[str]:

@@ -60,6 +60,7 @@ BAD = [
     ("discrete(2)", COUNTS, {}, "between two of them, at t = 1"),
     ("discrete(1e-6)", COUNTS, {}, "the limit is 200,000"),
     ("discrete(1)", COUNTS, {"t0": {"upper": 1}}, "t0 cannot be fitted"),
+    ("", COUNTS, {"beta": (0, 2)}, "For bounds, write beta = { lower = 0, upper = 2 }"),
 ]
 
 
@@ -97,3 +98,18 @@ def test_running_totals_are_noticed_and_early_growth_mostly_is_not():
     assert sum(is_cautioned(rng.poisson(np.geomspace(5, 300, 16))) for _ in range(20)) <= 1
     for height in (5, 500, 50_000):
         assert is_cautioned(np.cumsum(rng.poisson(height * np.exp(-(((days - 20) / 8) ** 2)))))
+
+
+@pytest.mark.parametrize(
+    ("extra", "observe", "expected"),
+    [
+        ("", COUNTS, []),
+        ("S -> R @ covariate(n)\n-> S @ births", "y ~ poisson(new(R))", []),
+        ("R -> S @ waning", COUNTS, ["multiply it by R"]),
+        ("", "y ~ poisson(new(I))", ["use infection there"]),
+    ],
+)
+def test_likely_slips_are_noticed(extra, observe, expected):
+    cautions = ej.Problem(SIR + extra, ROWS, observe).cautions
+    assert len(cautions) == len(expected)
+    assert all(words in caution for words, caution in zip(expected, cautions, strict=True))
