@@ -165,6 +165,8 @@ class Fit(Printable):
         names = {"lower": f"{level} lower", "upper": f"{level} upper"}
         table = self.summary().rename(columns=names).rename_axis(index=None)
         is_mixed = (table["method"] != method).any()
+        if dates := tables.as_dates(self.problem, self.to_frame()):
+            table["as a date"] = dates
         return table if is_mixed else table.drop(columns="method").rename_axis(columns=f"({method})")
 
     def _printed(self) -> tuple[list[str], pd.DataFrame, tuple[str, ...]]:

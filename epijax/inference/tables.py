@@ -65,3 +65,17 @@ def lack_columns(problem: Problem, rows: pd.DataFrame) -> np.ndarray:
             known = pd.MultiIndex.from_frame(table.loc[(table["series"] == name) & table["value"].notna(), keys])
             lacking |= (rows["series"] == each.series).to_numpy() & ~pd.MultiIndex.from_frame(rows[keys]).isin(known)
     return lacking
+
+
+def as_dates(problem: Problem, estimates: pd.DataFrame) -> list[str]:
+    """For each row that is a point in time, its estimate and limits as dates. Empty if no row is."""
+    is_date = estimates["parameter"].isin(problem.dates) & (estimates.get("quantity", "") != "spread")
+    if problem.data.origin is None or not is_date.any():
+        return []
+
+    def written(times: np.ndarray) -> str:
+        dates = problem.data.dates(np.where(np.abs(times) < 1e4, times, np.nan)).round("D")
+        return "{} ({} to {})".format(*("?" if pd.isna(each) else f"{each:%Y-%m-%d}" for each in dates))
+
+    limits = estimates[["estimate", "lower", "upper"]].to_numpy()
+    return [written(row) if wanted else "" for row, wanted in zip(limits, is_date, strict=True)]

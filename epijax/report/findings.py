@@ -4,13 +4,13 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
 from epijax import plot
 from epijax.inference.many.region_results import RegionFits
 from epijax.inference.results import Fit
 from epijax.inference.solution import Solution
+from epijax.inference.tables import as_dates
 from epijax.plot.style import percent
 from epijax.problem import Problem
 from epijax.report.markup import Html, bullets, figure, section, table, tag
@@ -48,8 +48,7 @@ def of_many(fits: RegionFits) -> list[Html]:
         estimates = _estimates(joint.to_frame(), fits.problem, fits.settings.level)
         sections.append(section("All regions", _headline(headline), estimates, bullets(cautions, class_="cautions")))
     if len(fits):
-        summary = fits.summary().reset_index()
-        summary["identified"] = summary["identified"].map("in {:.0%}".format)
+        summary = fits._printed()[1].reset_index(names="parameter")
         sections.append(section("Estimates over the regions", table(summary)))
     sections += [
         section("Cautions by region", _common_cautions(ordered)),
@@ -63,18 +62,10 @@ def _headline(lines: Sequence[str]) -> Html:
 
 
 def _estimates(frame: pd.DataFrame, problem: Problem, level: float) -> Html:
-    is_date = frame["parameter"].isin(problem.dates) & (frame.get("quantity", "") != "spread")
-    if problem.data.origin is not None and is_date.any():
-        limits = frame[["estimate", "lower", "upper"]].to_numpy()
-        dates = [_as_dates(problem, row) if wanted else "" for row, wanted in zip(limits, is_date, strict=True)]
+    if dates := as_dates(problem, frame):
         frame = frame.assign(**{"as a date": dates})
     names = {"std_error": "standard error", **{side: f"{percent(level)} {side}" for side in ("lower", "upper")}}
     return table(frame.rename(columns=names))
-
-
-def _as_dates(problem: Problem, times: np.ndarray) -> str:
-    near = np.where(np.abs(times) < 1e4, times, np.nan)
-    return "{} ({} to {})".format(*("?" if pd.isna(each) else f"{each:%Y-%m-%d}" for each in problem.data.dates(near)))
 
 
 def _common_cautions(solutions: Sequence[Solution]) -> Html:

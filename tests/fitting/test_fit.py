@@ -206,3 +206,9 @@ def test_bad_input_is_refused_before_fitting(values, options, message):
 def test_no_finite_start_is_a_fit_error():
     with pytest.raises(ej.FitError, match="finite"):
         ej.fit(ej.Problem("m = log(-a * t)", {"time": [1, 2, 3], "y": [1, 2, 2]}, "y ~ normal(m)"))
+
+
+def test_a_fitted_date_prints_as_a_date():
+    data = ej.read({"t": np.arange(6), "y": [-2.9, -2.1, -1, 0.1, 0.9, 2]}, origin="2021-10-01")
+    fit = ej.fit(ej.Problem("line = t - tau", data, "y ~ normal(line)"))
+    assert "2021-10-04 (2021-10-04 to 2021-10-04)" in repr(fit)

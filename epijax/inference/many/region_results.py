@@ -100,7 +100,8 @@ class RegionFits(Printable, Mapping[str, Fit]):
         return super()._repr_html_() + (self.population._repr_html_() if self.population else "")
 
     def _printed(self) -> tuple[list[str], pd.DataFrame, tuple[str, ...]]:
-        return self._headline(), self.summary().rename_axis(index=None), self._failures()
+        table = self.summary().rename_axis(index=None)
+        return self._headline(), table.assign(identified=table["identified"].map("in {:.0%}".format)), self._failures()
 
 
 def solutions_of(result: Fit | RegionFits) -> Mapping[str, Solution]:
