@@ -52,8 +52,11 @@ def estimates(fits: RegionFits | Fit, names: Names = None, *, regions: Names = N
 
 def _draw_intervals(ax: Any, rows: pd.DataFrame, places: np.ndarray, axis: str) -> None:
     """With the values along `axis`. An interval that runs off the panel goes to its edge."""
-    is_log = style.spans_decades(rows["estimate"]) and (rows["lower"].fillna(0) >= 0).all()
-    ends, is_crowded = _view(rows, is_log), len(rows) > _MOST_NAMED
+    # An estimate that the data do not determine is wherever the search gave up, and must not set the scale.
+    is_known = rows["identified"] != "no"
+    telling = rows[is_known] if 2 * is_known.sum() > len(rows) > 3 else rows
+    is_log = style.spans_decades(telling["estimate"]) and (telling["lower"].fillna(0) >= 0).all()
+    ends, is_crowded = _view(telling, is_log), len(rows) > _MOST_NAMED
     style.set_scale(ax, axis, is_log)
     ax.set(**{f"{axis}lim": ends})
     is_determined = (rows["identified"] == "yes").to_numpy()

@@ -15,6 +15,7 @@ from epijax.plot.multiples import Multiples
 from epijax.plot.selection import Names, expect
 
 _FAN = (0.025, 0.1, 0.25)
+_DWARFS, _LEAST_HISTORY = 8, 6
 
 
 def forecast(
@@ -28,18 +29,20 @@ def forecast(
     """The median and a fan of intervals, with a panel for each region and series; by default the largest regions.
 
     A backtest has a fan from each origin, leaving out those that would overlap. `history` is how many periods of
-    data come first: by default three times the horizon, and at least 20.
+    data come first: by default three times the horizon, and at least 20, less any wave that would dwarf the fan.
     """
     expect(forecast, Forecast | Backtest, "forecast", "the result of forecast, ensemble or backtest")
     result = forecast.forecast if isinstance(forecast, Backtest) else forecast
     targets = result.targets.reset_index(drop=True)
-    history = max(20, 3 * int(targets["horizon"].max())) if history is None else history
-    check_whole("history", history, 0, 10**9)
+    periods = max(20, 3 * int(targets["horizon"].max())) if history is None else history
+    check_whole("history", periods, 0, 10**9)
     multiples = Multiples(result.data, list(targets["region"].unique()), list(targets["series"].unique()))
     for panel, region, name in multiples.lay_out(regions, series, ax):
         own = targets[(targets["region"] == region) & (targets["series"] == name)]
         past = _observed(result.data, region, name)
-        past = past[past["time"] > own["origin"].min() - history * result.data.period]
+        past = past[past["time"] > own["origin"].min() - periods * result.data.period]
+        if history is None:
+            past = _after_any_wave(past, own["origin"].min(), result.quantiles[own.index].max())
         style.dots(panel, style.when(past), past["value"], is_small=multiples.is_small, label="observed")
         medians, reached = [], -np.inf
         for origin, rows in own.groupby("origin"):
@@ -48,6 +51,13 @@ def forecast(
                 reached = rows["time"].max()
         style.keep_in_view(panel, past["value"], *medians, 0)
     return multiples.finish()
+
+
+def _after_any_wave(past: pd.DataFrame, origin: float, top: float) -> pd.DataFrame:
+    """Without the rows up to the last that is far above the `top` of the fan, if enough are left."""
+    before = past[past["time"] <= origin].iloc[:-_LEAST_HISTORY]
+    dwarfing = before["time"][before["value"].abs() > _DWARFS * max(abs(top), 1)]
+    return past[past["time"] > dwarfing.max()] if len(dwarfing) else past
 
 
 def _observed(data: Data, region: str, series: str) -> pd.DataFrame:

@@ -88,6 +88,9 @@ def fit(fit: Fit, *, series: Names = None, bands: bool = True, level: float | No
 def draw_fitted(ax: Any, rows: pd.DataFrame, curve: pd.DataFrame, *, is_small: bool = False) -> None:
     style.dots(ax, style.when(rows), rows["observed"], is_small=is_small, label="observed")
     ax.plot(style.when(curve), curve["fitted"], color=style.BLUE, linewidth=1.8, label="fitted", zorder=4)
+    # With no case at all, a curve of 1e-8 would fill the panel and look like an outbreak.
+    if not rows["observed"].fillna(0).any() and curve["fitted"].abs().max() < 1:
+        ax.set_ylim(-0.04, 1)
 
 
 def name_region(ax: Any, region: str) -> None:

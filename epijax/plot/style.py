@@ -131,3 +131,5 @@ def few_ticks(ax: Any, axis: str) -> None:
     if getattr(ax, f"get_{axis}scale")() == "linear":
         ax.locator_params(axis=axis, nbins=4)
         ax.ticklabel_format(axis=axis, scilimits=(-4, 5), useOffset=False)
+    else:
+        ax.locator_params(axis=axis, numticks=5)

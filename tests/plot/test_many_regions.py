@@ -102,3 +102,19 @@ def test_forecast_and_scenario(towns):
     shown = marks(ej.plot.scenario(ej.scenario(towns[MATHS], {"a": "a / 2"}, **options), series="ward"))
     baseline, changed = (shown[f"{curve}, with 95% band"].get_ydata()[-1] for curve in ("baseline", "scenario"))
     assert changed == pytest.approx(baseline / 2)
+
+
+def test_an_undetermined_estimate_does_not_set_the_scale(towns):
+    few = only(towns, [f"town {number}" for number in range(6)])
+    wild = few.solutions["town 0"].estimates._replace(estimate=np.full(2, 1e12), identified=("no", "no"))
+    solutions = {**few.solutions, "town 0": few.solutions["town 0"].replace(estimates=wild)}
+    assert ej.plot.estimates(dataclasses.replace(few, solutions=solutions), "a").get_xlim()[1] < 500
+
+
+def test_an_earlier_wave_does_not_flatten_a_forecast(towns):
+    forecast = ej.forecast(towns[MATHS], horizon=3, draws=100, drift=0)
+    table = forecast.data.table
+    data = dataclasses.replace(forecast.data, table=table.assign(value=table["value"].mask(table["time"] == 2, 1e6)))
+    for history, count in ((None, 9), (20, 12)):
+        ax = ej.plot.forecast(dataclasses.replace(forecast, data=data), series="ward", history=history)
+        assert len(marks(ax)["observed"].get_xdata()) == count
