@@ -10,12 +10,15 @@ from jax import Array
 
 from epijax.errors import EpijaxError
 from epijax.model.expression import TIME, Call, Name, Node, Number, call, is_call, minus, names_in, rewrite, walk
+from epijax.model.external import is_external_rate
 from epijax.model.functions import OF_INFECTION, evaluate
 from epijax.model.generation import analyse
 from epijax.model.syntax import COMPARISONS, Line
 from epijax.model.system import System
 
 Values = Mapping[str, Any]
+
+_ONE = "`one"
 
 
 class Dynamics:
@@ -27,14 +30,29 @@ class Dynamics:
     def __init__(self, system: System, integrands: tuple[Node, ...] = ()) -> None:
         self.system = system
         plain = {name: node for name, node in system.definitions.items() if name not in system.analysed}
+        self._of_states = system.affected_by(system.states)
         self._hoisted: dict[Node, str] = {}
-        self._varying = {name: self._hoist(node) for name, node in plain.items() if name in system.varying}
+        self._varying = {name: self._tuned(node) for name, node in plain.items() if name in system.varying}
         self._constant = {name: node for name, node in plain.items() if name not in system.varying}
-        self._derivatives = {state: self._hoist(node) for state, node in system.derivatives.items()}
+        self._derivatives = {state: self._tuned(node) for state, node in system.derivatives.items()}
         self._integrands = tuple(map(self._hoist, integrands))
         self._switches = tuple(dict.fromkeys(_switches(system, integrands)))
         self._jumps_at_rows = any(is_call(part, "`stepwise", "`weekday") for part in _parts(system, integrands))
         self._lines = {each.name: each.line for each in reversed(system.statements)}
+
+    def _tuned(self, node: Node) -> Node:
+        """The same expression, with each product of states divided by a 1 that the compiler cannot see through.
+
+        XLA repeats cheap arithmetic in every kernel that uses its result, which doubles the work of a Runge-Kutta
+        step. It never repeats a division.
+        """
+
+        def replace(part: Node) -> Node | None:
+            factors = [leaf for leaf in walk(part) if isinstance(leaf, Name) and leaf.name in self._of_states]
+            is_product = is_call(part, "*") and len(factors) > 1
+            return call("/", part, Name(_ONE)) if is_product or is_external_rate(part) else None
+
+        return rewrite(self._hoist(node), replace)
 
     def _hoist(self, node: Node) -> Node:
         """Take what does not change with time, divisions included, out of the solver's loop."""
@@ -56,7 +74,7 @@ class Dynamics:
 
     def constants(self, params: Values) -> dict[str, Any]:
         """The parameters with everything that follows from them alone. The other methods take this."""
-        values = dict(params)
+        values = {**params, _ONE: jax.lax.optimization_barrier(1.0)}
         for name, node in self._constant.items():
             values[name] = evaluate_at(self._lines[name], node, values)
         for node, name in self._hoisted.items():

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from epijax.errors import EpijaxError
-from epijax.model.expression import TIME, Name, Number, call
+from epijax.model.expression import TIME, Call, Name, Node, Number, call
 from epijax.model.statements import Definition, Equation, Statement, parse_model
 from epijax.model.syntax import Line
 
@@ -68,6 +68,10 @@ class External:
 
 def _item(rates: tuple[Any, ...], position: float) -> Any:
     return rates[int(position)]
+
+
+def is_external_rate(node: Node) -> bool:
+    return isinstance(node, Call) and node.function is _item
 
 
 def external_statements(

@@ -1,6 +1,6 @@
 """The families of all observed series, summed into one loss."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epijax.problem.families import Family
+from epijax.problem.terms import Movers, Quadratic, Series, harmless
 
 Arguments = tuple[tuple[Array, ...], ...]
 
@@ -38,10 +39,10 @@ class Densities:
     def pools(self, arguments: Arguments, values: Any, weights: Any) -> dict[Family, tuple[Array, Array, Array]]:
         """For each least-squares family: its SSE, its number of values, and the size of the data in the same terms."""
         pools: dict[Family, tuple[Any, ...]] = {}
-        for family, args, y, weight in zip(self.families, _masked(arguments, weights), values, weights, strict=True):
+        for family, args, y, weight in zip(self.families, arguments, values, weights, strict=True):
             if family.residual:
                 size = weight * (y**2 if family.support == "real" else 1.0)
-                parts = weight * family.residual(y, *args) ** 2, weight > 0, size
+                parts = weight * family.residual(y, *harmless(args, weight)) ** 2, weight > 0, size
                 pools[family] = tuple(a + jnp.sum(b) for a, b in zip(pools.get(family, (0, 0, 0)), parts, strict=True))
         return pools
 
@@ -51,13 +52,15 @@ class Densities:
 
     def loss(self, arguments: Arguments, values: Any, weights: Any) -> Array:
         """The negative log-likelihood without its constants."""
-        variances, loss = self.variances(arguments, values, weights), jnp.zeros(())
-        for family, args, y, weight in zip(self.families, _masked(arguments, weights), values, weights, strict=True):
-            if family.residual:
-                loss += 0.5 * jnp.sum(weight > 0) * jnp.log(variances[family])
-            else:
-                loss += jnp.sum(weight * family.kernel(y, *args))
+        loss = self._least_squares_loss(self.variances(arguments, values, weights), weights)
+        for series in map(Series, self.families, values, weights, arguments):
+            loss += 0.0 if series.family.residual else series.loss()
         return loss
+
+    def _least_squares_loss(self, variances: dict[Family, Array], weights: Any) -> Array:
+        pairs = zip(self.families, weights, strict=True)
+        terms = (0.5 * jnp.sum(weight > 0) * jnp.log(variances[each]) for each, weight in pairs if each.residual)
+        return sum(terms, jnp.zeros(()))
 
     def log_likelihood(self, arguments: Arguments, values: Any, weights: Any) -> Array:
         total = -self.loss(arguments, values, weights)
@@ -70,37 +73,16 @@ class Densities:
         return total
 
     def quadratic(
-        self, arguments: Arguments, slopes: Arguments, values: Any, weights: Any
-    ) -> tuple[Array, Array, Array]:
-        """The loss, its gradient and Fisher's matrix, given the derivatives of the arguments."""
-        variances, size = self.variances(arguments, values, weights), len(slopes[0][0])
-        gradient, fisher = jnp.zeros(size), jnp.zeros((size, size))
-        for index, (family, args) in enumerate(zip(self.families, _masked(arguments, weights), strict=True)):
-            weight, known = weights[index], [jnp.sqrt(variances[family])] if family.residual else []
-            information = family.information(*args, *known)
-            for at, slope in enumerate(slopes[index]):
-                score = weight * _partial(family.kernel, (values[index], *args, *known), at + 1)
-                if slope.ndim == 1:
-                    gradient += jnp.sum(score) * slope
-                    fisher += jnp.sum(weight * information[at]) * jnp.outer(slope, slope)
-                else:
-                    slope = jnp.where(weight > 0, slope, 0.0)
-                    gradient += slope @ score
-                    fisher += (slope * (weight * information[at])) @ slope.T
-        return self.loss(arguments, values, weights), gradient, fisher
+        self, arguments: Arguments, slopes: Arguments, values: Any, weights: Any, movers: Sequence[Movers] | None = None
+    ) -> Quadratic:
+        """The loss, its gradient and Fisher's matrix, given the derivatives of the arguments.
 
-
-def _partial(function: Callable[..., Array], args: tuple[Array, ...], at: int) -> Array:
-    """The derivative of an elementwise function. Forward mode compiles to far fewer kernels than reverse mode."""
-    return jax.jvp(lambda arg: function(*args[:at], arg, *args[at + 1 :]), (args[at],), (jnp.ones_like(args[at]),))[1]
-
-
-def _masked(arguments: Arguments, weights: Any) -> Arguments:
-    """Harmless arguments where nothing was observed: a NaN that is only masked later still spoils gradients."""
-
-    def harmless(args: tuple[Array, ...], weight: Array) -> tuple[Array, ...]:
-        return tuple(
-            jnp.where(weight > 0, arg, 0.5 if i == 0 else 1.0) if arg.ndim else arg for i, arg in enumerate(args)
-        )
-
-    return tuple(map(harmless, arguments, weights))
+        `movers`, by series, allow a form that runs faster and takes longer to compile.
+        """
+        variances = self.variances(arguments, values, weights)
+        total: Any = self._least_squares_loss(variances, weights), 0.0, 0.0
+        for index, family in enumerate(self.families):
+            known = (jnp.sqrt(variances[family]),) if family.residual else ()
+            series = Series(family, values[index], weights[index], arguments[index], known)
+            total = jax.tree.map(jnp.add, total, series.quadratic(slopes[index], movers[index] if movers else None))
+        return total

@@ -12,6 +12,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import digamma, gammaln
 
+from epijax.engine.arithmetic import log, log1p
+
 # Stands in for a mean of zero or less, which keeps the likelihood and its first two derivatives finite.
 FLOOR = 1e-100
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
@@ -74,19 +76,19 @@ def _negbin_kernel(y: Array, mean: Array, size: Array) -> Array:
     """
     shifted = size + _SHIFT
     log_gamma_ratio = (
-        (y + shifted - 0.5) * jnp.log1p(y * (1 / shifted))
+        (y + shifted - 0.5) * log1p(y * (1 / shifted))
         - y
         + (_stirling_remainder(y + shifted) - _stirling_remainder(shifted))
-        - jnp.log(_rising(y + size)[0] * (1 / _rising(size)[0]))
+        - log(_rising(y + size)[0] * (1 / _rising(size)[0]))
     )
-    return size * jnp.log1p(mean * (1 / size)) - y * jnp.log(mean * shifted / (size + mean)) - log_gamma_ratio
+    return size * log1p(mean * (1 / size)) - y * log(mean * shifted / (size + mean)) - log_gamma_ratio
 
 
 def _negbin_by_size(y: Array, mean: Array, size: Array) -> Array:
     shifted, (top, top_slope), (bottom, bottom_slope) = size + _SHIFT, _rising(y + size), _rising(size)
     remainders = _digamma_remainder(shifted) - _digamma_remainder(y + shifted)
-    digamma_gap = jnp.log1p(y * (1 / shifted)) + remainders + (bottom_slope / bottom - top_slope / top)
-    return jnp.log1p(mean * (1 / size)) - digamma_gap + (y - mean) / (size + mean)
+    digamma_gap = log1p(y * (1 / shifted)) + remainders + (bottom_slope / bottom - top_slope / top)
+    return log1p(mean * (1 / size)) - digamma_gap + (y - mean) / (size + mean)
 
 
 @functools.partial(_negbin_kernel.defjvp, symbolic_zeros=True)
@@ -94,7 +96,7 @@ def _negbin_slope(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tupl
     """The textbook derivatives are a fraction of the code that differentiating the series would compile."""
     y, mean, size = primals
     partials = (
-        lambda: jnp.log1p(size / mean) - digamma(y + size),
+        lambda: log1p(size / mean) - digamma(y + size),
         lambda: size * (mean - y) / (mean * (size + mean)),
         lambda: _negbin_by_size(y, mean, size),
     )
@@ -127,7 +129,7 @@ def _binomial_kernel(y: Array, mean: Array, trials: Array) -> Array:
     # Modelled trials can fall short of the count. Charging for the shortfall leads the search back.
     enough, p = jnp.where(trials < y, y, trials), mean / trials
     choices = gammaln(enough + 1) - gammaln(enough - y + 1)
-    return -choices - y * jnp.log(p) - (enough - y) * jnp.log1p(-p) + 10 * (enough - trials)
+    return -choices - y * log(p) - (enough - y) * log1p(-p) + 10 * (enough - trials)
 
 
 def _binomial_information(mean: Array, trials: Array) -> tuple[Array, Array]:
@@ -140,7 +142,7 @@ _NORMAL = Family(
     ("mean", "sd"),
     "real",
     prepare=lambda mean, sd: (mean, _positive(sd)),
-    kernel=lambda y, mean, sd: 0.5 * ((y - mean) / sd) ** 2 + jnp.log(sd),
+    kernel=lambda y, mean, sd: 0.5 * ((y - mean) / sd) ** 2 + log(sd),
     constant=lambda y: -_HALF_LOG_2PI,
     information=lambda mean, sd: (1 / sd**2, 2 / sd**2),
     variance=lambda mean, sd: sd**2,
@@ -151,8 +153,8 @@ _LOGNORMAL = Family(
     ("median", "sdlog"),
     "positive",
     prepare=_all_positive,
-    kernel=lambda y, median, sd: 0.5 * (jnp.log(y / median) / sd) ** 2 + jnp.log(sd),
-    constant=lambda y: -_HALF_LOG_2PI - jnp.log(y),
+    kernel=lambda y, median, sd: 0.5 * (log(y / median) / sd) ** 2 + log(sd),
+    constant=lambda y: -_HALF_LOG_2PI - log(y),
     information=lambda median, sd: (1 / (median * sd) ** 2, 2 / sd**2),
     variance=lambda median, sd: median**2 * np.exp(sd**2) * np.expm1(sd**2),
     sample=lambda rng, median, sd: median * np.exp(rng.normal(0, sd)),
@@ -160,14 +162,14 @@ _LOGNORMAL = Family(
 FAMILIES = (
     _NORMAL._replace(arguments=("mean",), prepare=lambda mean: (mean,), residual=lambda y, mean: y - mean),
     _NORMAL,
-    _LOGNORMAL._replace(arguments=("median",), residual=lambda y, median: jnp.log(y / median)),
+    _LOGNORMAL._replace(arguments=("median",), residual=lambda y, median: log(y / median)),
     _LOGNORMAL,
     Family(
         "poisson",
         ("mean",),
         "counts",
         prepare=_all_positive,
-        kernel=lambda y, mean: mean - y * jnp.log(mean),
+        kernel=lambda y, mean: mean - y * log(mean),
         constant=lambda y: -gammaln(y + 1),
         information=lambda mean: (1 / mean,),
         variance=lambda mean: mean,

@@ -19,9 +19,11 @@ from epijax.model.forms import ROUGHNESS
 from epijax.model.system import System
 from epijax.problem.course import derived_values
 from epijax.problem.densities import Arguments, Densities
+from epijax.problem.families import Family
 from epijax.problem.observations import Observation
 from epijax.problem.priors import Prior
 from epijax.problem.space import Space
+from epijax.problem.terms import Movers
 
 
 class Case(NamedTuple):
@@ -229,6 +231,19 @@ class Likelihood:
         needed = self.system.solved_with(*self.integrands)
         return np.array([name in needed for name in self.space.names], bool)[self.space.owners]
 
+    @cached_property
+    def _movers(self) -> tuple[Movers, ...]:
+        """By series. A binomial's mean is made of both the arguments that were written."""
+
+        def moving(*nodes: Node) -> tuple[int, ...]:
+            named = np.isin(self.space.names, list(self.system.needed_by(*nodes)))[self.space.owners]
+            return tuple(np.flatnonzero(self._solved | named).tolist())
+
+        def by_argument(nodes: tuple[Node, ...], family: Family) -> Movers:
+            return (moving(*nodes),) * len(nodes) if family.name == "binomial" else tuple(map(moving, nodes))
+
+        return tuple(by_argument(each.arguments, each.family) for each in self.observations)
+
     def linearise(self, z: Array, case: Case, substeps: Any) -> tuple[Arguments, Arguments]:
         """The arguments, and their derivatives with coordinates on the first axis.
 
@@ -257,7 +272,7 @@ class Likelihood:
         return arguments, jax.tree.map(joined, through_solver, direct)
 
     def quadratic(self, z: Array, case: Case, substeps: Any) -> tuple[Array, Array, Array]:
-        of_data = self.densities.quadratic(*self.linearise(z, case, substeps), case.values, case.weights)
+        of_data = self.densities.quadratic(*self.linearise(z, case, substeps), case.values, case.weights, self._movers)
         return self.with_penalty(of_data, z, case)
 
     def with_penalty(self, quadratic: tuple[Array, Array, Array], z: Array, case: Case) -> tuple[Array, Array, Array]:
