@@ -5,6 +5,7 @@ With --out, results are saved as the run goes, and the same command resumes a ru
 
 import argparse
 import contextlib
+import functools
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -72,31 +73,23 @@ def _fit_one(job: "RegionJob", args: argparse.Namespace) -> "Fit":
     if args.scheduler:
         note("The data have one region, which is fitted here and not on the cluster.")
     if args.out is None:
-        return _solve_one(job, args)
+        return _solve_one(job)
     warm = digest_of(job.earlier)
     with open_run(args.out, job.problem, job.settings, overwrite=args.overwrite, warm_start=warm) as saved:
         if (solution := saved.saved().get(job.problem.regions[0])) and solution.estimates:
             note(saved.describe_resuming(1, is_final=True))
         else:
-            saved.keep([solution := _solve_one(job, args).solution])
+            saved.keep([solution := _solve_one(job).solution])
         saved.publish([solution])
     return Fit(job.problem, solution, job.settings)
 
 
-def _solve_one(job: "RegionJob", args: argparse.Namespace) -> "Fit":
-    from epijax.engine.workers import on_device
-    from epijax.inference.block_sizes import for_one_outbreak
-    from epijax.inference.fitting import fit
+def _solve_one(job: "RegionJob") -> "Fit":
+    from epijax.inference.fitting import fit_by, solve_batch
     from epijax.inference.many.warm import solve_from
-    from epijax.inference.multistart import ONE_OUTBREAK
-    from epijax.inference.results import Fit, estimates_of
 
-    if not job.earlier:
-        return fit(job.problem, **fit_options(args))
-    with on_device(job.device):
-        (solution,) = solve_from(for_one_outbreak(job.problem.only_batch), job.settings, ONE_OUTBREAK, job.earlier)
-    estimates_of(solution)
-    return Fit(job.problem, solution, job.settings)
+    solve = functools.partial(solve_from, earlier=job.earlier) if job.earlier else solve_batch
+    return fit_by(solve, job.problem, job.settings, job.device)
 
 
 def _count_failures(fits: "RegionFits", out: Path | None) -> None:

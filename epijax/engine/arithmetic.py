@@ -32,7 +32,7 @@ def sum_over_steps(term: Callable[[Tree], Tree], rows: Tree) -> Tree:
 
 @jax.custom_jvp
 def log(x: Any) -> Array:
-    """Good to two units in the last place. XLA's own calls the C library for one number at a time."""
+    """Good to a few units in the last place, below 1e308. XLA's own calls the C library for one number at a time."""
     return _log(jnp.asarray(x, float), None)
 
 
@@ -53,14 +53,16 @@ def _log(x: Array, less_one: Array | None) -> Array:
     biased = lax.shift_right_logical(bits + (_BITS_OF_ONE - _BITS_OF_ROOT_HALF), _FRACTION_BITS)
     # AVX2 cannot convert a 64-bit integer, so the exponent is written into the last bits of 2^52.
     exponent = lax.bitcast_convert_type(biased | _BITS_OF_TWO_TO_52, float) - (2.0**_FRACTION_BITS + _BIAS)
-    f = lax.bitcast_convert_type(bits - ((biased - _BIAS) << _FRACTION_BITS), float) - 1
+    # By a product and not from the bits: a loop can drop the rules above, and then this is what is differentiated.
+    f = x * lax.bitcast_convert_type((2 * _BIAS + 1 - biased) << _FRACTION_BITS, float) * 0.5 - 1
     if less_one is not None:
         f = lax.select(exponent == 0, less_one, f)
     s = f / (2 + f)
     # In pairs, since Horner's rule would make each product wait for the one before.
-    power, terms = s * s, [2 / odd for odd in range(1, 21, 2)]
+    terms: list[Any] = [2 / odd for odd in range(1, 21, 2)]
+    power = s * s
     while len(terms) > 1:
         pairs = [low + high * power for low, high in zip(terms[::2], terms[1::2], strict=False)]
         power, terms = power * power, pairs + terms[2 * len(pairs) :]
-    at_ends = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
-    return lax.select((x > 0) & (x < jnp.inf), exponent * math.log(2) + s * terms[0], at_ends)
+    at_ends = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
+    return lax.select((x > 0) & (x < 1e308), exponent * math.log(2) + s * terms[0], at_ends)

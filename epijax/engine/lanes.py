@@ -6,7 +6,9 @@ from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from epijax.engine.workers import check_cancelled, current_devices, in_parallel
 
@@ -14,6 +16,9 @@ Tree = Any
 
 # So few lanes with so many substeps repay a smaller program of their own.
 _FEW, _COSTLY_SUBSTEPS = 4, 64
+# On a CPU this many lanes fill the vector units. A larger block runs in such groups and skips the empty ones, so it
+# costs one call from Python, and a slow lane holds up only its own group.
+_GROUP = 32
 
 
 class Lanes(NamedTuple):
@@ -28,11 +33,12 @@ class Lanes(NamedTuple):
         return self._replace(case=self.case[chosen], substeps=self.substeps[chosen])
 
 
-def block_size(width: int, *, most: int = 64) -> int:
+def block_size(width: int, *, most: int) -> int:
     """Lanes a block, for lanes that each carry `width` numbers through the solver's loop."""
     on_cpu = current_devices()[0].platform == "cpu"
-    budget, most = (4096, most) if on_cpu else (2**21, most * 64 if most > 1 else 1)
-    return int(np.clip(2 ** int(np.log2(max(budget / width, 1))), min(4, most), most))
+    budget, most = (4096, most) if on_cpu else (2**21, min(most * 64, 4096) if most > 1 else 1)
+    size = int(np.clip(2 ** int(np.log2(max(budget / width, 1))), min(4, most), most))
+    return most if on_cpu and size > _GROUP else size
 
 
 def take(tree: Tree, index: Any) -> Tree:
@@ -84,10 +90,41 @@ class _Program:
 
 @functools.lru_cache(maxsize=256)
 def _program(function: Callable[..., Tree], static: Hashable, steps: int | None, platform: str) -> _Program:
-    def block(values: Tree, cases: Tree, substeps: Any, *shared: Tree) -> Tree:
-        return function(static, values, cases, steps or substeps, *shared)
+    def block(values: Tree, cases: Tree, substeps: Any, count: Any, *shared: Tree) -> Tree:
+        def run(lanes: Tree) -> Tree:
+            return function(static, *lanes, steps or substeps, *shared)
+
+        return _in_groups(run, (values, cases), count) if platform == "cpu" else run((values, cases))
 
     return _Program(block, _compiler_options(platform, hot=function is not vmapped))
+
+
+def _in_groups(run: Callable[[Tree], Tree], lanes: Tree, count: Any) -> Tree:
+    """`run` on the groups that hold the first `count` lanes. The results of the others are zeros."""
+    size = len(jax.tree.leaves(lanes)[0])
+    if size <= _GROUP:
+        return run(lanes)
+    run = jax.jit(run, inline=True)  # Traced once, for the shapes and for the loop.
+
+    def group(number: Any) -> Tree:
+        return jax.tree.map(
+            lambda leaf: lax.dynamic_slice_in_dim(leaf, number * _GROUP, _GROUP, allow_negative_indices=False), lanes
+        )
+
+    def put(number: Any, results: Tree) -> Tree:
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(
+                whole, part, number * _GROUP, 0, allow_negative_indices=False
+            ),
+            results,
+            run(group(number)),
+        )
+
+    shapes = run.eval_shape(
+        jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((_GROUP, *leaf.shape[1:]), leaf.dtype), lanes)
+    )
+    zeros = jax.tree.map(lambda each: jnp.zeros((size, *each.shape[1:]), each.dtype), shapes)
+    return lax.fori_loop(0, (count + _GROUP - 1) // _GROUP, put, zeros)
 
 
 _building = threading.Lock()
@@ -110,7 +147,8 @@ def map_blocks(
         padded = np.resize(members, min(lanes.block, _FEW) if is_wasteful else lanes.block)
         with _building:
             program = _program(function, static, int(substeps) if reverse else None, platform)
-        result = program(take(values, padded), take(lanes.cases, lanes.case[padded]), np.int64(substeps), *shared)
+        cases = take(lanes.cases, lanes.case[padded])
+        result = program(take(values, padded), cases, np.int64(substeps), np.int64(len(members)), *shared)
         return take(result, slice(len(members)))
 
     groups = [np.flatnonzero(lanes.substeps == substeps) for substeps in np.unique(lanes.substeps)]

@@ -13,7 +13,7 @@ from jax import Array
 from epijax.engine.lanes import Lanes, Tree, map_blocks, map_lanes, take
 
 # A block runs until its slowest lane ends, so lanes are regrouped after a few steps.
-_FIRST_ROUND, _ROUND = 8, 4
+_ROUND = 4
 REVERSE_MODE_FROM = 12
 
 
@@ -131,19 +131,20 @@ def minimise(
     *,
     tolerance: float,
     max_steps: int,
+    first_round: int = 8,
     drop: Callable[[Run, np.ndarray], np.ndarray] | None = None,
 ) -> Run:
     """Minimise from each row of `z` within that row's bounds. Equal bounds hold a coordinate fixed.
 
-    A lane has converged when at most `tolerance` is left to gain. After each round, `drop(runs, gains)` may name
-    lanes to give up on.
+    A lane has converged when at most `tolerance` is left to gain. `first_round` is a number of steps that most lanes
+    will need. After each round, `drop(runs, gains)` may name lanes to give up on.
     """
     if not z.shape[1]:
         loss = losses(objective, lanes, z)
         return Run(z, loss, np.where(np.isfinite(loss), Status.CONVERGED, Status.FAILED), np.ones(len(z), int), None)
     runs = new_runs(optimizer, np.clip(z, *bounds))
     reverse = optimizer.uses_gradient_alone and objective.reversible and z.shape[1] >= REVERSE_MODE_FROM
-    steps, taken = _FIRST_ROUND, 0
+    steps, taken = first_round, 0
     while len(active := np.flatnonzero(runs.status == Status.RUNNING)):
         before, values = runs.loss.copy(), take((runs, *bounds), active)
         shared = np.int64(min(steps, max_steps) * optimizer.patience), np.float64(tolerance)
@@ -157,5 +158,5 @@ def minimise(
                 runs.status[running & drop(runs, before - runs.loss)] = Status.DROPPED
         # Lanes that are still running after many steps are few, and not worth regrouping so often.
         taken += steps
-        steps = max(_ROUND, taken // 4)
+        steps = max(min(_ROUND, first_round), taken // 4)
     return runs._replace(memory=None)

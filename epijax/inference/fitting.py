@@ -1,5 +1,6 @@
 """`fit`, for one outbreak, and the step that it shares with `fit_regions`."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -57,8 +58,14 @@ def fit(
     settings = Settings.of(
         problem.options, starts=starts, intervals=intervals, level=level, seed=seed, optimizer=optimizer, solver=solver
     )
+    return fit_by(solve_batch, problem, settings, device)
+
+
+def fit_by(
+    solve: Callable[[Batch, Settings, Effort], list[Solution]], problem: Problem, settings: Settings, device: Any
+) -> Fit:
     with on_device(device):
-        (solution,) = solve_batch(for_one_outbreak(problem.only_batch), settings, ONE_OUTBREAK)
+        (solution,) = solve(for_one_outbreak(problem.only_batch), settings, ONE_OUTBREAK)
     if solution.estimates is None:
         raise (EpijaxError if solution.status == INVALID else FitError)(solution.cautions[-1])
     return Fit(problem, solution, settings)

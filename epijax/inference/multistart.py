@@ -23,6 +23,8 @@ class Effort(NamedTuple):
     """The number of starts, and of candidates for each."""
     agreeing: int
     drops_losers: bool = True
+    shuffle: int = 0
+    """Added to the seed, for other candidates than a search with that seed has already tried."""
 
 
 ONE_OUTBREAK = Effort(((32, 16), (32, 48), (64, 64), (128, 64)), agreeing=6)
@@ -49,7 +51,7 @@ class Starts(NamedTuple):
 
 def explore(batch: Batch, optimizer: Optimizer, effort: Effort, seed: int, given: np.ndarray | None = None) -> Starts:
     """`given` holds coordinates to start from as well, by region and start; NaN ones are passed over."""
-    regions, found = np.arange(len(batch)), None
+    regions, found, seed = np.arange(len(batch)), None, seed + effort.shuffle
     for wave, (count, group) in enumerate(effort.waves):
         part = batch.take(regions) if wave else batch
         candidates = part.draw(seed=seed, wave=wave, count=count * group)
@@ -109,7 +111,8 @@ def _screen(batch: Batch, candidates: np.ndarray, count: int, *, with_users_star
 def descend(batch: Batch, optimizer: Optimizer, origins: np.ndarray, best: np.ndarray | None = None) -> Starts:
     """Run every start. Given each region's `best` loss so far, those that cannot catch up are dropped."""
     used = ~np.isnan(origins).any(axis=2)
-    regions = np.nonzero(used)[0]
+    # By start and then by region, so that given starts, which end soon, share their blocks.
+    places = regions, _ = np.nonzero(used.T)[::-1]
 
     def has_lost(runs: Run, gains: np.ndarray) -> np.ndarray:
         leading = np.array(best)
@@ -120,15 +123,16 @@ def descend(batch: Batch, optimizer: Optimizer, origins: np.ndarray, best: np.nd
         batch.likelihood,
         optimizer,
         batch.lanes(regions),
-        origins[used],
+        origins[places],
         (batch.lower[regions], batch.upper[regions]),
         tolerance=_TOLERANCE,
         max_steps=_MAX_STEPS,
+        first_round=_PATIENT_STEPS if best is None else _PATIENT_STEPS - 4,
         drop=None if best is None else has_lost,
     )
     shape = used.shape
     starts = Starts(
         origins, np.zeros(origins.shape), np.full(shape, np.inf), np.full(shape, Status.FAILED), np.zeros(shape, int)
     )
-    starts.z[used], starts.loss[used], starts.status[used], starts.steps[used] = runs[:4]
+    starts.z[places], starts.loss[places], starts.status[places], starts.steps[places] = runs[:4]
     return starts

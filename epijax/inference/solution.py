@@ -59,6 +59,8 @@ class Solution:
     is_stiff: bool = False
     step_error: float = 0.0
     """How far the log-likelihood moves when the solver's step is halved."""
+    limit_points: np.ndarray | None = None
+    """A row for each end of a profile, from which a later fit can start: the coordinate, the side, and the values."""
 
     def replace(self, **changes: Any) -> "Solution":
         return dataclasses.replace(self, **changes)

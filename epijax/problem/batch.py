@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 # Where a positive parameter has no bound of its own, it stops this many log units from its expected size.
 FAR = 60.0
+_MOST_LANES = 128
 _LEAST_STEPS = 48
 # RK4 is stable up to a rate times step of 2.8.
 _RATE_TIMES_STEP = 1.5
@@ -41,6 +42,8 @@ class Batch:
     substeps: np.ndarray
     most_lanes: int
     """The size of a block on a CPU, unless the model is too wide for it."""
+    earlier_limits: np.ndarray | None = None
+    """Where the profiles of an earlier fit ended, by coordinate and side; NaN where there was none."""
 
     def __len__(self) -> int:
         return len(self.layouts)
@@ -50,9 +53,8 @@ class Batch:
 
     def take(self, regions: np.ndarray) -> "Batch":
         """Some of the regions, by position. A region may be taken several times."""
-        arrays = {
-            key: take(getattr(self, key), regions) for key in ("cases", "candidates", "lower", "upper", "substeps")
-        }
+        keys = "cases", "candidates", "lower", "upper", "substeps", "earlier_limits"
+        arrays = {key: take(getattr(self, key), regions) for key in keys}
         return self.replace(layouts=tuple(self.layouts[index] for index in regions), **arrays)
 
     def with_solver(self, solver: Any) -> "Batch":
@@ -126,4 +128,4 @@ def make_batch(problem: "Problem", layouts: Sequence[Layout]) -> Batch:
         wanted = np.maximum(_LEAST_STEPS / data.steps, magnitudes.fastest * data.step / _RATE_TIMES_STEP)
         substeps = 2 ** np.ceil(np.log2(np.clip(wanted, 1, 2**20)) - 1e-9).astype(int)
     cases = cases._replace(centre=centre, scale=scale)
-    return Batch(problem, likelihood, tuple(layouts), cases, candidates, lower, upper, substeps, 64)
+    return Batch(problem, likelihood, tuple(layouts), cases, candidates, lower, upper, substeps, _MOST_LANES)

@@ -102,4 +102,6 @@ def _partial(function: Callable[..., Array], args: tuple[Array, ...], at: int) -
 
 def harmless(arguments: tuple[Array, ...], weight: Array) -> tuple[Array, ...]:
     """Stand-ins where nothing was observed: a NaN that is only masked later still spoils gradients."""
-    return tuple(jnp.where(weight > 0, arg, 1.0 if at else 0.5) if arg.ndim else arg for at, arg in enumerate(arguments))
+    return tuple(
+        jnp.where(weight > 0, arg, 1.0 if at else 0.5) if arg.ndim else arg for at, arg in enumerate(arguments)
+    )

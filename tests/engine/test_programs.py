@@ -16,7 +16,7 @@ from epijax.inference.inspection import inspect_lane
 
 
 @pytest.mark.parametrize("program", ["screen", "inspect", "auto", "lbfgs", "nelder-mead"])
-def test_programs_lower_for_cuda_without_host_callbacks(program):
+def test_programs_lower_for_cuda_without_host_callbacks(program, gpu_forms):
     batch = ej.examples.load("regions").select("town-01").only_batch
     likelihood, lanes = batch.likelihood, np.zeros(8, int)
     z, cases, substeps = np.zeros((8, likelihood.space.size)), take(batch.cases, lanes), np.int64(2)

@@ -16,9 +16,11 @@ from epijax.inference.settings import Settings
 from epijax.inference.solution import FAILED, INVALID, Solution
 from epijax.problem import Problem
 from epijax.problem.batch import Batch, make_batches
+from epijax.problem.likelihood import Likelihood
 
 CRASHED = "The fit stopped on an unexpected error"
 _PROBES = 128
+_loss = jax.jit(Likelihood.loss, static_argnums=0)
 
 
 def chunks(
@@ -41,7 +43,7 @@ def check_model_runs(problem: Problem) -> None:
             layout = problem.layouts(region)
         except Exception:  # The region's own fault, which its fit will report.
             continue
-        jax.eval_shape(problem.likelihood.loss, np.zeros(problem.space.size), layout.case, np.int64(1))
+        _loss.eval_shape(problem.likelihood, np.zeros(problem.space.size), layout.case, np.int64(1))
         return
 
 

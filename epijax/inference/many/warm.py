@@ -1,6 +1,7 @@
 """Daily refits: earlier optima as starts, beside a smaller fresh search."""
 
 import os
+import zlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -32,8 +33,12 @@ class Earlier(NamedTuple):
     optima: np.ndarray
     """Values by start and coordinate, best first; NaN in unused places."""
     std_error: np.ndarray
+    limits: np.ndarray
+    """Values at the ends of profiles, by coordinate and side; NaN where there was no profile."""
     was_confirmed: bool
     """Whether several starts agreed on the best."""
+    shuffle: int = 0
+    """The same for all regions, and another each day, so that daily refits never repeat a fresh start."""
 
 
 def earlier_optima(source: Any, problem: Problem) -> dict[str, Earlier]:
@@ -50,8 +55,9 @@ def earlier_optima(source: Any, problem: Problem) -> dict[str, Earlier]:
     if not regions:
         raise EpijaxError(f"The warm start has none of these regions: it has {next(iter(solutions))!r}, for one.")
     columns, shift = [labels.index(label) for label in wanted], _shift_of_dates(source.problem, problem)
+    shuffle = zlib.crc32(np.array([each.loglik for each in solutions.values()]).tobytes())
     found = ((region, _optima(solutions[region], columns, shift)) for region in regions)
-    return {region: earlier for region, earlier in found if earlier}
+    return {region: earlier._replace(shuffle=shuffle) for region, earlier in found if earlier}
 
 
 def _shift_of_dates(earlier: Problem, problem: Problem) -> np.ndarray:
@@ -72,11 +78,23 @@ def _optima(solution: Solution, columns: list[int], shift: np.ndarray) -> Earlie
         rivals = log.end[is_new & (log.loglik > solution.loglik - _RIVAL)][: _OPTIMA - 1]
         optima[1 : 1 + len(rivals)] = rivals[:, columns]
     was_confirmed = LONE_START not in solution.cautions
-    return Earlier(optima + shift, estimates.std_error[columns], was_confirmed)
+    return Earlier(optima + shift, estimates.std_error[columns], _limits(solution, columns) + shift, was_confirmed)
+
+
+def _limits(solution: Solution, columns: list[int]) -> np.ndarray:
+    limits = np.full((len(columns), 2, len(columns)), np.nan)
+    for point in () if solution.limit_points is None else solution.limit_points:
+        if point[0] in columns:
+            limits[columns.index(point[0]), int(point[1])] = point[2:][columns]
+    return limits
 
 
 def digest_of(earlier: Mapping[str, Earlier]) -> str | None:
-    return digest(list(earlier), *(each.optima for each in earlier.values())) if earlier else None
+    return (
+        digest(list(earlier), *(part for each in earlier.values() for part in (each.optima, each.limits)))
+        if earlier
+        else None
+    )
 
 
 def solve_from(batch: Batch, settings: Settings, effort: Effort, earlier: Mapping[str, Earlier]) -> list[Solution]:
@@ -88,7 +106,10 @@ def solve_from(batch: Batch, settings: Settings, effort: Effort, earlier: Mappin
         given = batch.coordinates(values)
     solutions: dict[str, Solution] = {}
     if not settings.starts and len(known := np.flatnonzero([region in earlier for region in regions])):
-        for each in solve_batch(batch.take(known), settings, SMALL_SEARCH, given[known]):
+        part, small = batch.take(known), SMALL_SEARCH._replace(shuffle=earlier[regions[known[0]]].shuffle)
+        with np.errstate(invalid="ignore"):
+            limits = part.coordinates(np.stack([earlier[regions[index]].limits for index in known]))
+        for each in solve_batch(part.replace(earlier_limits=limits), settings, small, given[known]):
             if _has_held(each, earlier[each.region]):
                 solutions[each.region] = _confirmed(each) if earlier[each.region].was_confirmed else each
     left = np.flatnonzero([region not in solutions for region in regions])

@@ -15,7 +15,8 @@ from epijax.inference.solution import CONVERGED, FAILED, UNCONVERGED, Estimates,
 from epijax.inference.uncertainty import cautions
 from epijax.inference.uncertainty.diagnostics import residual_cautions
 from epijax.inference.uncertainty.estimation import Examination, examine, uncertainty
-from epijax.inference.uncertainty.survey import Survey
+from epijax.inference.uncertainty.profiling import Profiles
+from epijax.inference.uncertainty.survey import SIDES, Survey
 from epijax.inference.uncertainty.verdicts import WORDS
 
 _LEFT_TO_GAIN = 2e-3
@@ -94,6 +95,7 @@ def _solutions(
     )
     words, logs = WORDS[verdict.grade].tolist(), _start_logs(survey, optima.starts)
     is_stiff = batch.likelihood.solver != batch.problem.likelihood.solver and settings.solver == "auto"
+    limit_points = _limit_points(examination.profiles[-1])
     for index, (layout, log) in enumerate(zip(batch.layouts, logs, strict=True)):
         placed, (lower, upper) = layout.positions >= 0, limits[index].T
         numbers = survey.estimate[index], errors[index], lower, upper
@@ -114,7 +116,21 @@ def _solutions(
             int(batch.substeps[index]),
             is_stiff,
             step_error=float(optima.error[index]),
+            limit_points=limit_points[index] if len(limit_points[index]) else None,
         )
+
+
+def _limit_points(profiles: Profiles) -> list[np.ndarray]:
+    """By region. A profile's last point is only near its limit, so it is moved there."""
+    survey = profiles.survey
+    where = region, coordinate, side = np.nonzero(~np.isnan(profiles.distance[:, : survey.size]))
+    z, own, distance = profiles.ends[where], (np.arange(len(region)), coordinate), profiles.distance[where]
+    at_limit = survey.z[region, coordinate] + survey.strides[region, coordinate] * SIDES[side] * distance
+    z[own] = np.where(np.isfinite(distance), at_limit, z[own])
+    values = survey.batch.likelihood.space.values(
+        z, survey.batch.cases.centre[region], survey.batch.cases.scale[region]
+    )
+    return np.split(np.column_stack([coordinate, side, values]), np.searchsorted(region, np.arange(1, len(survey.z))))
 
 
 def _start_logs(survey: Survey, starts: Starts) -> Iterator[StartLog]:

@@ -17,6 +17,8 @@ from epijax.problem.likelihood import Case, Likelihood
 
 # A derived quantity is held to within this share of its distance from the estimate.
 _SLACK = 0.02
+# A refit starts so near its optimum that this many steps are usually enough.
+_NEAR_STEPS = 3
 
 
 class Pins(NamedTuple):
@@ -132,17 +134,29 @@ class _Coordinates:
 
     def refit(self, guesses: np.ndarray, tolerance: float, max_steps: int) -> Held:
         count, tries, size = guesses.shape
-        every, repeated = np.arange(count), np.repeat(np.arange(count), tries)
+        every = np.arange(count)
         guesses = np.clip(guesses, self.lower[:, None], self.upper[:, None])
-        loss, position = self._measure(self.lanes, guesses.reshape(-1, size), repeated)
-        scores = np.nan_to_num(loss + self._strain(position, repeated), nan=np.inf).reshape(count, tries)
-        start = guesses[every, scores.argmin(axis=1)]
+        start = guesses[:, 0].copy()
+        if len(undecided := np.flatnonzero((guesses != guesses[:, :1]).any(axis=(1, 2)))):
+            repeated = np.repeat(undecided, tries)
+            loss, position = self._measure(self.lanes, guesses[undecided].reshape(-1, size), repeated)
+            scores = np.nan_to_num(loss + self._strain(position, repeated), nan=np.inf).reshape(-1, tries)
+            start[undecided] = guesses[undecided, scores.argmin(axis=1)]
 
         again, revived = self._revivals(start)
         which = np.concatenate([every, again])
         bounds, starts = (self.lower[which], self.upper[which]), np.concatenate([start, revived])
         optimizer, lanes = self.survey.optimizer, self.lanes.take(which)
-        runs = minimise(self.objective, optimizer, lanes, starts, bounds, tolerance=tolerance, max_steps=max_steps)
+        runs = minimise(
+            self.objective,
+            optimizer,
+            lanes,
+            starts,
+            bounds,
+            tolerance=tolerance,
+            max_steps=max_steps,
+            first_round=_NEAR_STEPS,
+        )
         best = every.copy()
         best[again] = np.where(runs.loss[count:] < runs.loss[again], count + np.arange(len(again)), again)
 

@@ -79,6 +79,13 @@ class Tracer:
         self.limit, self.last = np.full(count, np.nan), z.copy()
         faded_away = ~survey.is_derived[self.quantity] & self.logged & (alone > 30) & (to_centre == 0)
         self.limit[(self.end < 1e-9) | faded_away] = np.inf
+        self.doubted = np.full(count, np.nan)
+        """The drop at a point that is being tried again with a finer step."""
+        self.earlier = np.full(z.shape, np.nan)
+        """The point at which an earlier fit found the limit, until it has been tried."""
+        if (limits := survey.batch.earlier_limits) is not None:
+            fitted = ~survey.is_derived[self.quantity]
+            self.earlier[fitted] = limits[take(lanes, fitted)]
         self.history: list[tuple[np.ndarray, Marks, np.ndarray]] = []
         """Each round's lanes, points and the most that their losses can be."""
 
@@ -102,7 +109,17 @@ class Tracer:
         self.next[lanes] = marks.distance + np.minimum(self.first[lanes], 0.5)
         self.limit[lanes] = np.where(marks.distance < self.end[lanes] - 1e-9, np.nan, np.inf)
 
+    def _aim_at_earlier_limits(self) -> None:
+        own = self.region, np.minimum(self.quantity, self.survey.size - 1)
+        earlier = self.earlier[np.arange(len(self.earlier)), own[1]]
+        distance = self.sign * (earlier - self.survey.z[own]) / self.survey.strides[own]
+        is_ahead = distance > self.inner.distance
+        # A profile without a limit ended at the end of its range, which has moved with the estimate.
+        self.next[is_ahead] = np.where(distance > 0.95 * self.end, self.end, distance)[is_ahead]
+        self.earlier[~is_ahead] = np.nan
+
     def run(self) -> "Tracer":
+        self._aim_at_earlier_limits()
         for _ in range(self.care.rounds):
             if len(lanes := np.flatnonzero(np.isnan(self.limit))):
                 self._step(lanes)
@@ -117,28 +134,38 @@ class Tracer:
         guesses = self._guesses(lanes, wanted)
         held = hold(self.survey, pins, guesses, tolerance=self.care.tolerance, max_steps=self.care.max_steps)
         drop = held.loss - self.survey.loss[pins.region]
-        is_rough = self._is_rough(lanes, wanted, drop, held.error)
+        is_confirmed = np.abs(drop - self.doubted[lanes]) + held.error < 0.01 * drop
+        is_rough = self._is_rough(lanes, wanted, drop, held.error, is_confirmed)
         finer = is_rough & (self.substeps[lanes] < self.most_substeps[lanes]) & self.survey.batch.likelihood.needs_guard
         self.substeps[lanes[finer]] = np.minimum(4 * self.substeps, self.most_substeps)[lanes[finer]]
+        self.substeps[lanes[is_confirmed & ~is_rough]] = np.maximum(
+            self.substeps[lanes[is_confirmed & ~is_rough]] // 4, 1
+        )
+        self.doubted[lanes] = np.where(finer & (held.error < self.care.accuracy), drop, np.nan)
         self._turn_back(lanes[is_rough & ~finer], wanted[is_rough & ~finer])
         self._record(lanes[~is_rough], wanted[~is_rough], take(held, ~is_rough))
+        self.earlier[lanes[~finer]] = np.nan
 
-    def _is_rough(self, lanes: np.ndarray, wanted: np.ndarray, drop: np.ndarray, error: np.ndarray) -> np.ndarray:
+    def _is_rough(
+        self, lanes: np.ndarray, wanted: np.ndarray, drop: np.ndarray, error: np.ndarray, is_confirmed: np.ndarray
+    ) -> np.ndarray:
         """Whether the solver's step may be to blame. A cliff far out on a ridge is suspect even if the point is
-        accurate, since it may be only where the solver stops the other parameters from following."""
+        accurate, since it may be only where the solver stops the other parameters from following, until a finer
+        step has confirmed it."""
         threshold, inner, substeps = 0.5 * self.goal[lanes] ** 2, self.inner.distance[lanes], self.substeps[lanes]
         is_strained = (substeps == self.most_substeps[lanes]) & (
             substeps > 2 * self.survey.batch.substeps[self.region[lanes]]
         )
         is_sudden = (inner > 1.5) & (wanted - inner < 0.5) & ~self.is_additive[lanes] & (drop > 25 * threshold)
         is_suspect = (is_sudden | (is_strained & (drop > 10 * threshold))) & self.survey.batch.likelihood.needs_guard
-        return is_suspect | ~(error < 5 * self.care.accuracy + 0.3 * np.abs(drop - threshold))
+        return (is_suspect & ~is_confirmed) | ~(error < 5 * self.care.accuracy + 0.3 * np.abs(drop - threshold))
 
     def _guesses(self, lanes: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         other = take(self.behind, lanes)
         is_near = self.outer.deviation[lanes] < 3 * self.goal[lanes]
         other.put(is_near, take(self.outer, lanes[is_near]))
-        return self.guesses(lanes, wanted, take(self.inner, lanes), other)
+        earlier = self.earlier[lanes, None]
+        return np.where(np.isnan(earlier), self.guesses(lanes, wanted, take(self.inner, lanes), other), earlier)
 
     def guesses(self, lanes: np.ndarray, wanted: np.ndarray, near: Marks, other: Marks) -> np.ndarray:
         """Starts from two known points. A ridge is straight in the logs if a product is determined, and in the
@@ -177,7 +204,9 @@ class Tracer:
         self.latest[:, lanes] = marks[:2]
         self._plan(lanes, crossing, is_inside)
         slack = self.care.accuracy * np.where(self.logged[lanes], np.minimum(wanted, 2), wanted)
-        is_found = (np.abs(crossing - marks.distance) < slack) & (np.abs(deviation / goal - 1) < 2 * self.care.accuracy)
+        # After a jump to an earlier limit, the secant is too long to know the profile's slope there.
+        leeway = self.care.accuracy * np.where(np.isnan(self.earlier[lanes, 0]), 2, 1 / 3)
+        is_found = (np.abs(crossing - marks.distance) < slack) & (np.abs(deviation / goal - 1) < leeway)
         is_cliff = self.outer.distance[lanes] - self.inner.distance[lanes] < slack / 4
         is_open = is_inside & ~is_stuck & (wanted >= self.end[lanes])
         self.limit[lanes] = np.select(
