@@ -36,7 +36,7 @@ class Grid(NamedTuple):
 
 def padded_length(steps: int) -> int:
     """Lengths come in a few sizes, so that data of similar length share compiled code."""
-    unit = max(16, 2 ** int(math.log2(steps)) // 2)
+    unit = max(16, 2 ** int(math.log2(steps)) // (2 if steps < 256 else 4))
     return -(-steps // unit) * unit
 
 

@@ -15,8 +15,8 @@ Quadratic = tuple[Array, Array, Array]
 Movers = tuple[tuple[int, ...], ...]
 """For each argument, the coordinates that can move it. The others have a slope of 0."""
 
-# Step by step, each pair of coordinates is a kernel to compile.
-_FEW_COORDINATES = 7
+# Step by step, each pair of coordinates is a kernel to compile, and only a long series repays that.
+_FEW_COORDINATES, _MANY_STEPS = 7, 48
 
 
 class Series(NamedTuple):
@@ -30,11 +30,13 @@ class Series(NamedTuple):
     """The standard deviation of a least-squares family, whose loss is no sum over steps and is left out here."""
 
     def loss(self) -> Array:
+        if len(self.y) < _MANY_STEPS:
+            return jnp.sum(self._losses())
         return self._summed(lambda step, _: step._losses(), None)
 
     def quadratic(self, slopes: tuple[Array, ...], movers: Movers | None) -> Quadratic:
         """`slopes` are by argument, then by coordinate, and then by step if the argument changes."""
-        if movers and all(len(own) <= _FEW_COORDINATES for own in movers):
+        if movers and len(self.y) >= _MANY_STEPS and max(map(len, movers)) <= _FEW_COORDINATES:
             return self._step_by_step(slopes, movers)
         gradient = fisher = jnp.zeros(())
         for slope, (score, information) in zip(slopes, self._derivatives(), strict=True):

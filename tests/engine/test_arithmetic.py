@@ -45,7 +45,13 @@ def test_step_by_step_sums_match_matrix_products_and_autodiff():
         "positive ~ binomial(100 + 50 * R, p)",
         "level ~ normal(I, noise * (1 + t))",
     ]
-    data = {"t": range(1, 9), "cases": [3, 5, np.nan, 9, 14, 11, 20, 17], "positive": range(8), "level": np.ones(8)}
+    rng = np.random.default_rng(0)
+    data = {
+        "t": range(1, 101),
+        "cases": rng.choice([np.nan, 0, 3, 20], 100),
+        "positive": range(100),
+        "level": rng.random(100),
+    }
     batch = ej.Problem(model, data, observe, {"p": {"upper": 1}}).only_batch
     likelihood, case = batch.likelihood, take(batch.cases, 0)
     z = batch.coordinates(np.full((1, 6), 0.4))[0]
