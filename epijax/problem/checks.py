@@ -1,10 +1,9 @@
 """What can be wrong with a problem as a whole, though its model and its data are each sound."""
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from epijax.errors import EpijaxError, suggest
-from epijax.model.expression import Call, Name, names_in, walk
+from epijax.model.expression import Call, names_in, walk
 from epijax.model.statements import is_hidden
 from epijax.problem.fixed import check_fixed_values
 
@@ -90,25 +89,3 @@ def _check_pairs(problem: "Problem") -> None:
             f"Two numbers make {name} a fixed vector, and a series must observe one element, as in I[0], or sum(I). "
             f"For bounds, write {name} = {{ lower = {lower:g}, upper = {upper:g} }}, or in Python use Parameter."
         )
-
-
-def likely_slips(problem: "Problem") -> Iterator[str]:
-    """Cautions about what the language allows, but is seldom meant."""
-    system = problem.system
-    for flow in system.flows.values():
-        if flow.source and system.needed_by(flow.value).isdisjoint((flow.source, "t")):
-            yield (
-                f"The rate out of {flow.source} in `{flow.line.text.strip()}` does not depend on {flow.source}, which "
-                f"can then fall below zero. A rate is a total: if this one is per head, multiply it by {flow.source}."
-            )
-    for each in (each for each in problem.observations if each.family.support == "counts"):
-        for state in (call.args[0].name for call in each.accumulations() if isinstance(call.args[0], Name)):
-            inflows = [name for name, flow in system.flows.items() if flow.target == state]
-            if inflows and any(flow.source == state for flow in system.flows.values()):
-                advice = (
-                    "name the flow into it, and observe that" if is_hidden(inflows[0]) else f"use {inflows[0]} there"
-                )
-                yield (
-                    f"{each.series} is compared with the net change in {state}, which takes off those who leave it. "
-                    f"To count those who enter {state}, {advice}."
-                )

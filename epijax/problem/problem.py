@@ -23,11 +23,12 @@ from epijax.problem import roles, supplies
 from epijax.problem.accurate import accurate_log_likelihood
 from epijax.problem.batch import Batch, make_batch
 from epijax.problem.builtin import as_model
-from epijax.problem.checks import check_problem, likely_slips
+from epijax.problem.checks import check_problem
 from epijax.problem.layout import Layouts
 from epijax.problem.likelihood import Likelihood
 from epijax.problem.observations import Observation, join, parse_observations
 from epijax.problem.parameters import Fitted, Parameter, as_numbers, as_setting, resolve
+from epijax.problem.slips import likely_slips
 from epijax.problem.space import Space
 
 
@@ -163,7 +164,7 @@ class Problem:
     @cached_property
     def cautions(self) -> tuple[str, ...]:
         """Those that hold for every region."""
-        return tuple(dict.fromkeys(likely_slips(self)))
+        return tuple(dict.fromkeys(likely_slips(self.system, self.observations)))
 
     @cached_property
     def dates(self) -> frozenset[str]:

@@ -106,6 +106,7 @@ def test_running_totals_are_noticed_and_early_growth_mostly_is_not():
         ("", COUNTS, []),
         ("S -> R @ covariate(n)\n-> S @ births", "y ~ poisson(new(R))", []),
         ("R -> S @ waning", COUNTS, ["multiply it by R"]),
+        ("A -> B @ A * I\nB -> C @ B * J\nJ' = -J\nD' = I", COUNTS, ["Nobody is ever in A, B, C, J,"]),
         ("", "y ~ poisson(new(I))", ["use infection there"]),
     ],
 )
