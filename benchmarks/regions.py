@@ -102,14 +102,20 @@ def warm(args: argparse.Namespace) -> None:
     shorter = dataclasses.replace(today.data, table=table[table["time"] < table["time"].max()].reset_index(drop=True))
     yesterday = ej.fit_regions(today.replace(data=shorter))
     ej.fit_regions(today.select(today.regions[:32]))
-    fresh_seconds, fresh = timed(ej.fit_regions, today)
-    warm_seconds, refit = timed(ej.fit_regions, today, warm_start=yesterday)
+    seconds = []
+    for _ in range(3):
+        fresh_seconds, fresh = timed(ej.fit_regions, today)
+        warm_seconds, refit = timed(ej.fit_regions, today, warm_start=yesterday)
+        seconds.append((fresh_seconds, warm_seconds))
+    fresh_seconds, warm_seconds = np.median(seconds, axis=0)
     gain = refit.fits["loglik"] - fresh.fits["loglik"]
     print(f"fresh {fresh_seconds:.2f} s, warm {warm_seconds:.2f} s: {fresh_seconds / warm_seconds:.2f} times faster")
     print(
         f"of {len(fresh):,} fresh and {len(refit):,} warm fits, the warm log-likelihood is worse by over 0.01 in "
         f"{(gain < -0.01).sum()} (at worst by {max(-gain.min(), 0):.3f}) and better in {(gain > 0.01).sum()}"
     )
+    differs = refit.estimates["identified"] != fresh.estimates["identified"]
+    print(f"{differs.sum()} of {len(differs):,} verdicts differ")
 
 
 def fit_many(regions: int) -> tuple[float, int, float]:

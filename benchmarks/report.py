@@ -156,6 +156,8 @@ def _targets(results: Results) -> Iterator[list[str]]:
     yield _ratio("Ten times the regions, time", lambda: warm("many regions") / warm("few regions"), most=12)
     yield _ratio("Ten times the regions, peak memory", memory, most=1.5)
     yield _ratio("Ten times the days, time", lambda: warm("many days") / warm("few regions"), most=12)
+    same_work = f"The same with {STARTS} starts"
+    yield _ratio(same_work, lambda: warm("many days", EVERY_START) / warm("few regions", EVERY_START), most=12)
 
 
 def _ratio(label: str, measure: Callable[[], float], *, least: float = 0, most: float = math.inf) -> list[str]:

@@ -20,7 +20,7 @@ from benchmarks.workloads import Workload
 
 SINGLES = {"school": workloads.school, "hiv": workloads.hiv, "sir": workloads.sir, "groups": workloads.groups}
 PARTS = ("counties", *SINGLES, "scaling", "commands")
-PEER_SECONDS = {"counties": 4, "groups": 5}  # enough for a slow peer to finish a start
+PEER_SECONDS = {"counties": 15, "groups": 20}  # enough for a slow peer to finish a start
 
 
 class Contender(NamedTuple):
@@ -32,9 +32,10 @@ class Contender(NamedTuple):
 
 
 EPIJAX = Contender("epijax", report.DEFAULT, "with_epijax.default")
+EVERY_START = Contender("epijax", report.EVERY_START, "with_epijax.every_start", ("counties",))
 CONTENDERS = (
     EPIJAX,
-    Contender("epijax", report.EVERY_START, "with_epijax.every_start", ("counties",)),
+    EVERY_START,
     Contender("epijax", report.TWO_CORES, "with_epijax.every_start", ("counties",), cores=2),
     Contender("numba", report.NUMBA, "with_numba.run"),
     Contender("diffrax", report.DIFFRAX, "with_diffrax.run"),
@@ -58,7 +59,7 @@ def main() -> None:
                 results.yardstick = commands.yardstick_rate(options.yardstick)
     for part in parts:
         if part == "counties" or part in SINGLES:
-            workload = counties.first(32 if options.quick else 256) if part == "counties" else SINGLES[part]()
+            workload = SINGLES[part]() if part in SINGLES else counties.first(32) if options.quick else counties
             chosen = [contender for contender in CONTENDERS if contender.tool in tools and part in contender.parts]
             results.tables[part] = time_table(workload, chosen, options)
         elif part == "scaling" and "epijax" in tools:
@@ -105,7 +106,7 @@ def time_scaling(options: argparse.Namespace) -> dict[str, Table]:
     return {
         name: time_table(
             replace(size, title=f"Scaling: {len(size.regions):,} simulated counties, {len(size.times) - 1:,} days"),
-            [EPIJAX],
+            [EPIJAX, EVERY_START],
             options,
         )
         for name, size in sizes.items()

@@ -4,6 +4,8 @@ import pytest
 
 import epijax as ej
 from epijax.inference.many.warm import earlier_optima
+from epijax.inference.uncertainty import tracing
+from epijax.inference.uncertainty.pinning import hold
 
 
 def starts_run(fits, town):
@@ -21,6 +23,23 @@ def test_one_more_day_needs_few_starts_and_gives_the_fresh_answer(towns, growth,
     new, revised, *usual = warm
     assert all(starts_run(warm, town) >= starts_run(fresh, town) for town in (new, revised))
     assert all(3 * starts_run(warm, town) <= starts_run(fresh, town) for town in usual)
+
+
+def test_profiles_resume_from_saved_limits_and_follow_the_new_data(towns, growth, tmp_path, monkeypatch):
+    sparse = towns(12).assign(cases=lambda frame: np.random.default_rng(0).poisson(0.1 * np.exp(0.25 * frame["t"])))
+    ej.fit_regions(growth(sparse.query("t < 11")), out=tmp_path, intervals="profile")
+    points = []
+    monkeypatch.setattr(tracing, "hold", lambda *args, **options: points.append(args[1]) or hold(*args, **options))
+
+    def refit(problem, **options):
+        points.clear()
+        fits = ej.fit_regions(problem, intervals="profile", **options)
+        return fits.estimates, sum(len(pins.region) for pins in points)
+
+    (fresh, _), (warm, _) = refit(growth(sparse)), refit(growth(sparse), warm_start=tmp_path)
+    pd.testing.assert_frame_equal(warm, fresh, rtol=0.01, atol=1e-9)
+    unchanged = growth(sparse.query("t < 11"))
+    assert 2 * refit(unchanged, warm_start=tmp_path)[1] < refit(unchanged)[1]
 
 
 def test_a_date_follows_a_window_that_rolls_forward():
