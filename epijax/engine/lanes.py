@@ -1,6 +1,7 @@
 """Run one pure function over any number of lanes, in blocks of a fixed size so that it compiles once."""
 
 import functools
+import logging
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from epijax.engine.workers import check_cancelled, current_devices, in_parallel
+from epijax.errors import EpijaxError
 
 Tree = Any
 
@@ -69,6 +71,15 @@ def _older_generator() -> dict[str, Any]:
     return options
 
 
+def _is_singular(error: object) -> bool:
+    """diffrax's implicit solvers raise on a singular matrix, even with `throw=False`."""
+    return "linear solver" in str(error)
+
+
+# JAX would log the traceback of an error that `_Program` explains.
+logging.getLogger("jax._src.callback").addFilter(lambda record: not _is_singular(record.exc_info))
+
+
 class _Program:
     """A jitted function that threads share. The first to need a shape compiles it while the others wait."""
 
@@ -78,6 +89,17 @@ class _Program:
         self._compiled: set[Hashable] = set()
 
     def __call__(self, *args: Tree) -> Tree:
+        try:
+            return self._run(*args)
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if not _is_singular(error):
+                raise
+            raise EpijaxError(
+                "An implicit solver such as kvaerno5 met a singular matrix, and cannot go on. Use solver='auto', "
+                "which has its own method for stiff models."
+            ) from None
+
+    def _run(self, *args: Tree) -> Tree:
         shapes = tuple(np.shape(leaf) for leaf in jax.tree.leaves(args))
         if shapes not in self._compiled:
             with self._lock:

@@ -167,7 +167,7 @@ class Dynamics:
     def breakpoints(self, constants: Values) -> Array | None:
         """The times at which a rate jumps or has a corner, which the solver must not step across."""
         if self.system.timestep or not self._switches:
-            return jnp.zeros(0) if self._jumps_at_rows and not self.system.timestep else None
+            return jnp.zeros(0) if self._jumps_at_rows else None
         needed = self.system.needed_by(*self._switches)
 
         def switches(t: float) -> list[Any]:

@@ -62,7 +62,7 @@ class Layouts:
         return f"row {data.table['row'].iloc[position]} ({when})"
 
     def __call__(self, region: str) -> Layout:
-        problem, cautions = self.problem, []
+        problem, cautions = self.problem, list(self.problem.cautions)
         fixed = self._fixed(region)
         series = [self._rows(region, each) for each in problem.observations]
         start = self._initial_time(series, fixed)

@@ -111,6 +111,6 @@ def test_running_totals_are_noticed_and_early_growth_mostly_is_not():
     ],
 )
 def test_likely_slips_are_noticed(extra, observe, expected):
-    cautions = ej.Problem(SIR + extra, ROWS, observe).cautions
+    cautions = ej.Problem(SIR + extra, ROWS, observe).layouts("all").cautions
     assert len(cautions) == len(expected)
     assert all(words in caution for words, caution in zip(expected, cautions, strict=True))

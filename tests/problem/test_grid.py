@@ -108,3 +108,9 @@ def test_weekdays_inside_a_count_add_up_over_its_days():
     observe, effects = "y ~ poisson(new(weekday(w) * f))", {"w": np.arange(1, 8)}
     found = means(ej.Problem("f: -> A @ 4", ej.read(rows, cumulative="y"), observe, effects))
     np.testing.assert_allclose(found["mean"], [2, 3, 4, 5 + 6 + 7, 1, 2, 3])
+
+
+def test_a_discrete_step_takes_a_stepwise_value_from_the_row_that_covers_it():
+    data = {"t": [1, 2, 3], "x": [10, 20, 30], "n": [1, 1, 1]}
+    problem = ej.Problem("discrete(1)\nf: -> A @ stepwise(x)", data, "n ~ poisson(new(f))")
+    np.testing.assert_allclose(ej.simulate(problem)["n"], data["x"])

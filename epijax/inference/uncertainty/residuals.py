@@ -19,8 +19,7 @@ def noise_arguments(survey: Survey, series: int) -> tuple[np.ndarray, ...]:
     squares = np.where(weights > 0, weights * _scaled(family, cases.values[:, pool], means) ** 2, 0.0)
     variance = squares.sum(axis=(1, 2)) / np.count_nonzero(weights, axis=(1, 2)) * survey.inflation**2
     own = cases.weights[:, series]
-    typical = own.sum(axis=1, keepdims=True) / np.count_nonzero(own, axis=1, keepdims=True)
-    return arguments[series][0], np.sqrt(variance[:, None] / np.where(own > 0, own, typical))
+    return arguments[series][0], np.sqrt(variance[:, None] / np.where(own > 0, own, 1.0))
 
 
 def _scaled(family: Family, values: np.ndarray, means: np.ndarray) -> np.ndarray:
