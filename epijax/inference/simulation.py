@@ -20,6 +20,7 @@ from epijax.inference.printing import Printable
 from epijax.inference.results import Fit
 from epijax.inference.settings import check_seed, check_whole, increasing_times, resolve_solver
 from epijax.inference.settling import settle
+from epijax.inference.tables import lack_columns
 from epijax.model import Model
 from epijax.model.expression import Name
 from epijax.model.statements import is_date, is_hidden
@@ -237,7 +238,7 @@ def _solve(batch: Batch, solver: Any) -> tuple[dict[str, np.ndarray], Any]:
 def _series(
     batch: Batch, index: int, arguments: Any, observed: int, rng: np.random.Generator | None, draws: int, subject: Any
 ) -> dict[str, np.ndarray]:
-    """Each series by draw and step, NaN where it has no row."""
+    """Each series by draw and step, NaN where it has no row or lacks a column."""
     series = {}
     for at, observation in enumerate(batch.likelihood.observations[:-1]):
         placed = batch.layouts[index].positions[at] >= 0
@@ -248,6 +249,9 @@ def _series(
             times = batch.layouts[index].case.times[1:][placed]
             args += [_residual_sd(subject, observation, times)] if observation.family.residual else []
             values[:, placed] = observation.family.sample(rng, values[:, placed], *args[1:])
+        if batch.problem.columns_of(observation):
+            rows = batch.problem.data.table.take(batch.layouts[index].positions[at, placed])
+            values[:, np.flatnonzero(placed)[lack_columns(batch.problem, rows)]] = np.nan
         series[observation.series] = values
     return series
 

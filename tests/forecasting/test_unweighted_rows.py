@@ -45,5 +45,6 @@ def test_forecasts(fit, spread):
 
 
 def test_simulations(fit):
-    draws = ej.simulate(fit, times=LEFT_OUT, noise=True, draws=1000)["y"].reshape(1000, 3)
-    np.testing.assert_allclose(draws.std(axis=0), np.sqrt(fit.sse / 25 / WEIGHTS[LEFT_OUT]), rtol=0.1)
+    draws = ej.simulate(fit, times=[*LEFT_OUT, BLANK], noise=True, draws=1000)["y"].reshape(1000, 4)
+    assert np.isnan(draws[:, 3]).all()
+    np.testing.assert_allclose(draws[:, :3].std(axis=0), np.sqrt(fit.sse / 25 / WEIGHTS[LEFT_OUT]), rtol=0.1)
