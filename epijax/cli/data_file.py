@@ -54,13 +54,21 @@ def from_data_file(args: argparse.Namespace) -> "Problem":
         data["series"] = usual_series(model, read_section(data, Path(), columns=columns))
     if args.cumulative:
         data["cumulative"] = data["series"]
-    problem = build_problem(
-        {"model": model, "data": data, "parameters": parameters}, Path(), prevalence=args.prevalence
-    )
+    content = {"model": model, "data": data, "parameters": parameters}
+    problem = build_problem(content, Path(), prevalence=args.prevalence)
+    if _has_corrections(problem):
+        data["negatives"] = "mask"
+        problem = build_problem(content, Path(), prevalence=args.prevalence)
     note(*problem.data.notes, *_assumptions(problem, is_kept=args.write_problem is not None))
     if args.write_problem:
         _write(args.write_problem, problem, data)
     return problem
+
+
+def _has_corrections(problem: "Problem") -> bool:
+    """A few negative whole numbers are corrections to counts, and no reason to fit all the rest by least squares."""
+    values = problem.data.table["value"].dropna()
+    return bool((values % 1 == 0).all() and 0 < (values < 0).mean() <= 0.1)
 
 
 def fraction(text: str) -> float:

@@ -59,7 +59,8 @@ def usual_series(model: Model, data: Data) -> list[str]:
     if "cases" not in named:
         raise EpijaxError(
             f"The data have several series ({', '.join(series[:12])}). Name the one to fit: with --value-column "
-            "on the command line, or with `observe` or `series` in a problem file."
+            "on the command line, or with `observe` or `series` in a problem file. If each row is one case, a "
+            "problem file needs line_list = true."
         )
     chosen = [named[name] for name in ("cases", "deaths") if name in named and (name == "cases" or "D" in model.states)]
     data.select(series=chosen)  # It says why one could not be read.

@@ -149,3 +149,11 @@ def test_a_column_with_a_fault_is_not_passed_over_for_another(name, message):
         loaded("faulty.csv --model sir --population 900")
     with pytest.raises(ej.EpijaxError, match=message):
         from_text('model = "sir"\ndata = { file = "faulty.csv" }')
+
+
+def test_one_negative_count_is_masked_and_the_rest_stay_counts(capsys):
+    pd.DataFrame({"day": range(12), "cases": [*CASES, -3, 1]}).to_csv("revised.csv", index=False)
+    problem = loaded("revised.csv --model logistic --write-problem written.toml")
+    assert problem.observe == ("cases ~ negbin(new(I), k)",)
+    assert "masked 1 negative" in capsys.readouterr().err
+    assert ej.Problem.from_file("written.toml").data.table["value"].count() == 11
