@@ -40,11 +40,6 @@ class Case(NamedTuple):
     observe: str
     known: tuple[str, ...] = ()
 
-    @property
-    def is_aside(self) -> bool:
-        """Whether it only shows what a wrong family or a known value does."""
-        return bool(self.known) or self.noise in ("correlated noise", "overdispersed as Poisson")
-
 
 CASES = {
     f"{noise}, {'whole' if days == WHOLE else 'cut'}": Case(noise, days, observe)
@@ -59,6 +54,7 @@ CASES = {
 }
 # With I0 fitted, a slow recovery fits these noisy counts almost as well as the true one. With it known, less so.
 CASES["negative binomial, whole, I0 known"] = CASES["negative binomial, whole"]._replace(known=("I0",))
+_MAIN = ("least squares, whole", "Poisson, whole", "negative binomial, whole")
 
 
 def simulate(case: Case, outbreaks: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -98,7 +94,7 @@ def study(name: str, args: argparse.Namespace) -> Iterator[dict]:
     problem = ej.Problem(MODEL, ej.read(frame, time="day", region="outbreak"), case.observe, fixed)
     fits = ej.fit_regions(problem)
     for method in args.methods:
-        began, has_fewer = time.process_time(), method == "bootstrap" or (method == "calibrated" and case.is_aside)
+        began, has_fewer = time.process_time(), method == "bootstrap" or (method == "calibrated" and name not in _MAIN)
         chosen = dict(list(fits.solutions.items())[: args.fewer if has_fewer else None])
         redone = ej.intervals(
             dataclasses.replace(fits, solutions=chosen), method, draws=args.draws or DRAWS.get(method)
@@ -120,7 +116,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--outbreaks", type=int, default=1000)
     parser.add_argument(
-        "--fewer", type=int, default=400, help="how many get a bootstrap, or calibration in the last three cases"
+        "--fewer",
+        type=int,
+        default=400,
+        help="how many get a bootstrap, or calibration outside the three plain whole cases",
     )
     parser.add_argument("--draws", type=int, help=f"simulated data sets (default: {DRAWS})")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)

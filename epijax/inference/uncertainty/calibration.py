@@ -42,7 +42,7 @@ def calibrate(profiles: Profiles, starts: Starts) -> tuple[Profiles, np.ndarray]
 
 
 def _quantile(deviations: np.ndarray, level: float) -> float:
-    """The one of rank level · (n + 1), with which a simulated test is exact however few the draws."""
+    """The one of rank level · (n + 1), with which a simulated test keeps its level even with few draws."""
     kept = deviations[np.isfinite(deviations)]
     return float(np.quantile(kept, level, method="weibull")) if len(kept) else np.nan
 
@@ -63,7 +63,7 @@ def _deviations(
     survey: Survey, region: np.ndarray, quantity: np.ndarray, z: np.ndarray, substeps: np.ndarray, others: np.ndarray
 ) -> np.ndarray:
     """By limit and draw: how strongly data simulated at `z` reject the quantity's value there."""
-    settings, limits = survey.settings, np.arange(len(z))
+    settings, limits = survey.settings, range(len(z))
     truth = survey_at(survey.batch.take(region).replace(substeps=substeps), z, settings)
     position = survey.position_of((region, quantity), truth.estimate[limits, quantity])
     values = np.concatenate(
