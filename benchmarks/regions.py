@@ -1,7 +1,7 @@
 """Many regions: the cost of pooling, the gain of a warm start, scaling, and the accuracy of pooling.
 
 python -m benchmarks.regions pooled COUNTIES.toml    separate and pooled fits, each a whole cold command
-python -m benchmarks.regions warm COUNTIES.toml      a fresh and a warm fit with one more day, once compiled
+python -m benchmarks.regions warm COUNTIES.toml      a fresh and a warm fit with one more day, on one core and on all
 python -m benchmarks.regions scale                   10,000 and 100,000 simulated regions, with peak memory
 python -m benchmarks.regions accuracy                error and coverage over sets of 200 simulated regions
 """
@@ -97,7 +97,15 @@ def pooled(args: argparse.Namespace) -> None:
 
 
 def warm(args: argparse.Namespace) -> None:
-    today = read(args.problem, args.every)
+    cores = sorted(os.sched_getaffinity(0))
+    for count in sorted({1, len(cores)}):
+        os.sched_setaffinity(0, cores[:count])  # The new process inherits it.
+        print(f"on {count} of {len(cores)} cores:", flush=True)
+        in_new_process(refit_file, args.problem, args.every)
+
+
+def refit_file(path: str, every: int) -> None:
+    today = read(path, every)
     table = today.data.table
     shorter = dataclasses.replace(today.data, table=table[table["time"] < table["time"].max()].reset_index(drop=True))
     yesterday = ej.fit_regions(today.replace(data=shorter))

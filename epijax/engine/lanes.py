@@ -1,9 +1,10 @@
 """Run one pure function over any number of lanes, in blocks of a fixed size so that it compiles once."""
 
+import contextlib
 import functools
 import logging
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from epijax.engine.workers import check_cancelled, current_devices, in_parallel
+from epijax.engine.packing import Packed, pack
+from epijax.engine.workers import check_cancelled, current_devices, in_parallel, thread_count
 from epijax.errors import EpijaxError
 
 Tree = Any
@@ -76,8 +78,21 @@ def _is_singular(error: object) -> bool:
     return "linear solver" in str(error)
 
 
-# JAX would log the traceback of an error that `_Program` explains.
+# JAX would log the traceback of an error that is explained below.
 logging.getLogger("jax._src.callback").addFilter(lambda record: not _is_singular(record.exc_info))
+
+
+@contextlib.contextmanager
+def _explaining_errors() -> Iterator[None]:
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if not _is_singular(error):
+            raise
+        raise EpijaxError(
+            "An implicit solver such as kvaerno5 met a singular matrix, and cannot go on. Use solver='auto', "
+            "which has its own method for stiff models."
+        ) from None
 
 
 class _Program:
@@ -88,33 +103,23 @@ class _Program:
         self._lock = threading.Lock()
         self._compiled: set[Hashable] = set()
 
-    def __call__(self, *args: Tree) -> Tree:
-        try:
-            return self._run(*args)
-        except (jax.errors.JaxRuntimeError, ValueError) as error:
-            if not _is_singular(error):
-                raise
-            raise EpijaxError(
-                "An implicit solver such as kvaerno5 met a singular matrix, and cannot go on. Use solver='auto', "
-                "which has its own method for stiff models."
-            ) from None
-
-    def _run(self, *args: Tree) -> Tree:
-        shapes = tuple(np.shape(leaf) for leaf in jax.tree.leaves(args))
-        if shapes not in self._compiled:
-            with self._lock:
-                result = self._function(*args)
-                self._compiled.add(shapes)
-        else:
+    def start(self, *args: Tree) -> Tree:
+        """Returns at once. Reading the result waits for it."""
+        leaves, structure = jax.tree.flatten(args)
+        if (shapes := (structure, *map(np.shape, leaves))) in self._compiled:
+            return self._function(*args)
+        with self._lock:
             result = self._function(*args)
-        return jax.tree.map(np.asarray, result)
+            self._compiled.add(shapes)
+        return result
 
 
 @functools.lru_cache(maxsize=256)
 def _program(function: Callable[..., Tree], static: Hashable, steps: int | None, platform: str) -> _Program:
-    def block(values: Tree, cases: Tree, substeps: Any, count: Any, *shared: Tree) -> Tree:
-        def run(lanes: Tree) -> Tree:
-            return function(static, *lanes, steps or substeps, *shared)
+    def block(values: Packed, cases: Packed, substeps: Any, count: Any, *shared: Tree) -> Packed:
+        def run(lanes: tuple[Packed, Packed]) -> Packed:
+            result = function(static, *(each.unpacked() for each in lanes), steps or substeps, *shared)
+            return pack(result, len(lanes[0].rows), jnp)
 
         return _in_groups(run, (values, cases), count) if platform == "cpu" else run((values, cases))
 
@@ -162,21 +167,37 @@ def map_blocks(
     """
     platform = current_devices()[0].platform
 
-    def run(members: np.ndarray) -> Tree:
+    used, case = np.unique(lanes.case, return_inverse=True)
+    cases, packed = pack(take(lanes.cases, used), len(used)), pack(values, len(case))
+
+    def start(members: np.ndarray) -> tuple[Packed, int]:
         check_cancelled()
         substeps = lanes.substeps[members[0]]
         is_wasteful = len(members) <= _FEW and substeps >= _COSTLY_SUBSTEPS
         padded = np.resize(members, min(lanes.block, _FEW) if is_wasteful else lanes.block)
         with _building:
             program = _program(function, static, int(substeps) if reverse else None, platform)
-        cases = take(lanes.cases, lanes.case[padded])
-        result = program(take(values, padded), cases, np.int64(substeps), np.int64(len(members)), *shared)
-        return take(result, slice(len(members)))
+        counts = np.int64(substeps), np.int64(len(members))
+        return program.start(packed.take(padded), cases.take(case[padded]), *counts, *shared), len(members)
+
+    def finish(started: tuple[Packed, int]) -> Packed:
+        result, count = started
+        return result._replace(rows=np.asarray(result.rows)[:count])
 
     groups = [np.flatnonzero(lanes.substeps == substeps) for substeps in np.unique(lanes.substeps)]
     blocks = [group[first : first + lanes.block] for group in groups for first in range(0, len(group), lanes.block)]
-    order = np.argsort(np.concatenate(blocks))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *in_parallel(run, blocks))
+    with _explaining_errors():
+        if thread_count() > 1:
+            parts = list(in_parallel(lambda members: finish(start(members)), blocks))
+        else:
+            # The next block is queued first, so that the core does not idle while this thread waits for Python's lock.
+            parts, latest = [], start(blocks[0])
+            for members in blocks[1:]:
+                previous, latest = latest, start(members)
+                parts.append(finish(previous))
+            parts.append(finish(latest))
+    rows = np.concatenate([part.rows for part in parts])[np.argsort(np.concatenate(blocks))]
+    return parts[0]._replace(rows=rows).unpacked()
 
 
 def vmapped(lane: tuple[Callable[..., Tree], Hashable], values: Tree, cases: Tree, substeps: Any) -> Tree:

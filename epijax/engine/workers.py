@@ -67,12 +67,19 @@ def meanwhile(function: Callable[[], Any]) -> Iterator[None]:
         yield
 
 
-def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """`map` on worker threads, in order, reading `items` only a little ahead. Inside a worker it is plain `map`."""
+def thread_count() -> int:
+    """How many threads `in_parallel` would use from here."""
+    if hasattr(_thread, "cancelled"):
+        return 1
     devices = current_devices()
     # Two threads a GPU let one prepare a block while the other's runs.
-    count = max(core_count(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
-    if count == 1 or hasattr(_thread, "cancelled") or (isinstance(items, list) and len(items) == 1):
+    return max(core_count(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+
+
+def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """`map` on worker threads, in order, reading `items` only a little ahead. Inside a worker it is plain `map`."""
+    devices, count = current_devices(), thread_count()
+    if count == 1 or (isinstance(items, list) and len(items) == 1):
         yield from map(function, items)
         return
     cancelled = threading.Event()

@@ -1,6 +1,6 @@
 """From a batch to each region's optimum, with the guard on the solver's accuracy."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from epijax.problem.batch import Batch
 MAX_SUBSTEPS = 256
 # An error of 1e-4 in the loss can hide a shift of the optimum by 0.014 standard errors.
 _PROMISED, _ACCURATE = 0.01, 1e-4
-_LATER_STEPS = 30
+_USUAL_STEPS, _LATER_STEPS = 6, 30
 _FINALISTS, _WITHIN = 3, 2.0
 _SEARCHES = 3
 # Residuals this small against the data mean that the data have no noise.
@@ -104,9 +104,8 @@ def polish(batch: Batch, optimizer: Optimizer, starts: Starts, only: np.ndarray 
     while len(active):
         lanes, before = regions[active], loss[active]
         bounds = batch.lower[lanes], batch.upper[lanes]
-        ended = minimise(
-            likelihood, optimizer, batch.lanes(lanes), z[active], bounds, tolerance=tolerance, max_steps=max_steps
-        )
+        limits: dict[str, Any] = {"tolerance": tolerance, "max_steps": max_steps, "first_round": _USUAL_STEPS}
+        ended = minimise(likelihood, optimizer, batch.lanes(lanes), z[active], bounds, **limits)
         z[active], loss[active], status[active] = ended[:3]
         coarser = batch.substeps
         if likelihood.needs_guard:
