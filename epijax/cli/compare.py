@@ -87,5 +87,5 @@ def _fitted(subject: Any, args: argparse.Namespace) -> Any:
 
     if not isinstance(subject, ej.Problem):
         return subject
-    options = fit_options(args) | {"intervals": "wald"}
+    options = fit_options(args, intervals="wald")
     return (ej.fit if len(subject.regions) == 1 else ej.fit_regions)(subject, **options)

@@ -14,12 +14,12 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--level", type=float, metavar="P", help="the coverage of intervals (default: 0.95)")
     parser.add_argument("--seed", type=int, metavar="N", help="the seed of everything random (default: 0)")
     parser.add_argument("--optimizer", metavar="NAME", help="auto, gauss-newton, bfgs, lbfgs, adam or nelder-mead")
-    parser.add_argument("--solver", metavar="NAME", help="auto, rk4, or a diffrax solver such as tsit5 or kvaerno5")
+    parser.add_argument("--solver", metavar="NAME", help="auto, rk4, or a diffrax solver such as tsit5 or dopri8")
     parser.add_argument("--device", metavar="KIND", help="cpu or gpu")
 
 
-def fit_options(args: argparse.Namespace) -> dict[str, Any]:
-    return {key: getattr(args, key) for key in _KEYS}
+def fit_options(args: argparse.Namespace, **instead: Any) -> dict[str, Any]:
+    return {key: getattr(args, key) for key in _KEYS} | instead
 
 
 def add_forecast_options(parser: argparse.ArgumentParser) -> None:

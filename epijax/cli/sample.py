@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
 
     options = {key: getattr(args, key) for key in ("draws", "warmup", "chains", "target_accept")}
     check_options(**options)
-    fitting = fit_options(args) | {"intervals": "wald"}
+    fitting = fit_options(args, intervals="wald")
     subject = _one_region(load_results(args) if args.problem.is_dir() else load_problem(args), args.region, fitting)
     fit = ej.fit(subject, **fitting) if isinstance(subject, ej.Problem) else subject
     with on_device(args.device):

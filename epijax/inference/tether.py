@@ -37,7 +37,8 @@ class TetheredLikelihood(Likelihood):
     @classmethod
     def of(cls, likelihood: Likelihood, *, without_priors: Collection[str] = ()) -> "TetheredLikelihood":
         priors = tuple(pair for pair in likelihood.priors if pair[0] not in without_priors)
-        return cls(**likelihood.__getstate__() | {"priors": priors})
+        fields: dict[str, Any] = likelihood.__getstate__() | {"priors": priors}
+        return cls(**fields)
 
     def penalty(self, z: Array, case: Case) -> Any:
         return super().penalty(z, case) + Tether.of(case).quadratic(z)[0]

@@ -27,7 +27,7 @@ def slack(batch: Batch) -> Batch:
     """The batch with a tether that does not pull. Priors of tied parameters count once, so they are left out here."""
     likelihood = TetheredLikelihood.of(batch.likelihood, without_priors=tied_names(batch.problem.fitted))
     fields = {field.name: getattr(batch, field.name) for field in dataclasses.fields(batch)}
-    return TetheredBatch(**fields | {"likelihood": likelihood, "cases": _no_pull(batch).on(batch.cases)})
+    return TetheredBatch(**fields).replace(likelihood=likelihood, cases=_no_pull(batch).on(batch.cases))
 
 
 def _no_pull(batch: Batch) -> Tether:

@@ -83,7 +83,7 @@ def eliminate(problem: Problem, parameter: str, *, starts: int | None = None, se
     settings = Settings.of(problem.options, starts=starts, seed=seed)
     batch = for_one_outbreak(problem.only_batch)
     at = _position(problem, parameter)
-    fields = batch.likelihood.__getstate__() | {"at": at, "scaled": _scaled_series(batch, at)}
+    fields: dict[str, Any] = batch.likelihood.__getstate__() | {"at": at, "scaled": _scaled_series(batch, at)}
     if batch.layouts[0].n_obs <= problem.space.size:
         return fit(problem)  # It explains why there is no fit.
     likelihood = Eliminated(**fields, limits=(problem.fitted[parameter].lower, problem.fitted[parameter].upper))
