@@ -1,5 +1,6 @@
 """Whole commands, timed from outside as a user would."""
 
+import statistics
 import sysconfig
 import tempfile
 from pathlib import Path
@@ -49,5 +50,5 @@ def fit_counties(workload: Workload, path: Path | None, device: str) -> tuple[fl
 
 
 def yardstick_rate(script: Path) -> float:
-    """Starts a second on one core, from the last line that a script prints."""
-    return float(run_command([script], cores=1, device="cpu")[1].split()[-1])
+    """Starts a second on one core, from the last line that a script prints: the median of three runs."""
+    return statistics.median(float(run_command([script], cores=1, device="cpu")[1].split()[-1]) for _ in range(3))

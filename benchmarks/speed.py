@@ -120,7 +120,8 @@ def time_commands(counties: Workload, results: Results, options: argparse.Namesp
         results.school_command = commands.fit_school(options.device, repeats=1 if options.quick else 2)
     with noting_failure("`epijax fit`, counties", results):
         counties, path = (counties.first(32), None) if options.quick else (counties, options.counties)
-        seconds, logliks = commands.fit_counties(counties, path, options.device)
+        runs = [commands.fit_counties(counties, path, options.device) for _ in range(1 if options.quick else 3)]
+        seconds, logliks = sorted(runs, key=lambda run: run[0])[len(runs) // 2]
         table, count = results.tables.get("counties", Table(counties)), len(counties.regions)
         results.counties_command = seconds, count, table.share(logliks, count)
 

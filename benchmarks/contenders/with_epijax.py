@@ -1,4 +1,4 @@
-"""epijax through its public calls. Compile time is the first call less the warm one."""
+"""epijax through its public calls. Compile time is the first call less the median of the later ones."""
 
 import statistics
 import time
@@ -20,7 +20,7 @@ def every_start(task: Task) -> Outcome:
 def _run(task: Task, starts: int | None) -> Outcome:
     problem, many = Problem.from_file(task.problem_file), len(task.regions) > 1
     seconds: list[float] = []
-    while len(seconds) < 2 or (sum(seconds[1:]) < 0.5 and len(seconds) < 20):
+    while len(seconds) < 4 or (sum(seconds[1:]) < 1 and len(seconds) < 40):
         began = time.perf_counter()
         if many:
             result = fit_regions(problem, starts=starts, device=task.device)

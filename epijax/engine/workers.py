@@ -57,13 +57,14 @@ def check_cancelled() -> None:
 
 
 @contextmanager
-def meanwhile(function: Callable[[], Any]) -> Iterator[None]:
-    """Run a function beside the block if there is a core to spare. Its result and its errors are dropped."""
+def meanwhile(*functions: Callable[[], Any]) -> Iterator[None]:
+    """Run functions beside the block if there is a core to spare. Their results and errors are dropped."""
     if core_count() == 1:
         yield
         return
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(_using(current_devices())(function))
+    with ThreadPoolExecutor(len(functions)) as pool:
+        for function in functions:
+            pool.submit(_using(current_devices())(function))
         yield
 
 

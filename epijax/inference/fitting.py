@@ -1,25 +1,22 @@
 """`fit`, for one outbreak, and the step that it shares with `fit_regions`."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 
-from epijax.engine.workers import meanwhile, on_device
+from epijax.engine.workers import on_device
 from epijax.errors import EpijaxError, FitError
 from epijax.inference.block_sizes import for_one_outbreak
-from epijax.inference.inspection import inspect
+from epijax.inference.compiling import compiling_ahead
 from epijax.inference.multistart import ONE_OUTBREAK, Effort
 from epijax.inference.results import Fit
-from epijax.inference.search import MAX_SUBSTEPS, search
+from epijax.inference.search import search
 from epijax.inference.settings import Settings
 from epijax.inference.solution import INVALID, Solution
 from epijax.inference.uncertainty.assessment import assess
 from epijax.problem import Problem
 from epijax.problem.batch import Batch
-
-_compiled_ahead: set[int] = set()
 
 
 def fit(
@@ -88,18 +85,9 @@ def solve_batch(batch: Batch, settings: Settings, effort: Effort, given: np.ndar
     if solutions:
         enough = np.flatnonzero(counts > size)
         batch, given = batch.take(enough), None if given is None else given[enough]
-    with _compiling_ahead(batch, settings):
+    with compiling_ahead(batch, settings):
         found = search(batch, settings, effort, given)
     return solutions + [each for optima in found for each in assess(optima, settings)]
-
-
-def _compiling_ahead(batch: Batch, settings: Settings) -> AbstractContextManager[None]:
-    """Compile what follows the search on another core, while the search's own programs compile on this one."""
-    shape = hash((batch.likelihood, batch.cases.times.shape[1], batch.most_lanes))
-    if shape in _compiled_ahead or not len(batch) or settings.solver != "auto" or batch.substeps[0] > MAX_SUBSTEPS:
-        return nullcontext()
-    _compiled_ahead.add(shape)
-    return meanwhile(lambda: inspect(batch, np.zeros((1, batch.likelihood.space.size)), np.zeros(1, int)))
 
 
 def _too_few(count: int, batch: Batch) -> str:
