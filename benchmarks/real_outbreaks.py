@@ -70,8 +70,6 @@ def kikwit(folder: Path) -> None:
         fit = ej.fit(ej.Problem(f"{SEIR}\nbeta = {beta}\n{start}", data, "onset ~ negbin(new(onset), k)", known))
         print(f"beta = {beta}: AIC {fit.aic:.1f}")
     print(fit)
-    dates = data.dates(fit.summary().loc["tau", ["estimate", "lower", "upper"]].to_numpy(float))
-    print("Transmission changes on {:%d %B} ({:%d %B} to {:%d %B})".format(*dates))
     print(f"{data.table['value'].sum():.0f} cases; autocorrelation {pearson_residuals(fit)['pearson'].autocorr():.2f}")
 
 
