@@ -115,7 +115,11 @@ def _from_workbook(raw: bytes, name: str, sheet: str | int | None, wanted: Colle
         visible = [each.name for each in book.sheets_metadata if each.visible == calamine.SheetVisibleEnum.Visible]
         titles = visible if sheet is None else [_sheet_named(sheet, book.sheet_names, name)]
         sheets = {title: book.get_sheet_by_name(title).to_python(skip_empty_area=False) for title in titles}
-    except (calamine.CalamineError, zipfile.BadZipFile, ValueError, OverflowError) as error:
+    except BaseException as error:
+        # Some damage makes the Rust parser panic, with a class that cannot be imported and is no Exception.
+        expected = calamine.CalamineError, zipfile.BadZipFile, ValueError, OverflowError
+        if not isinstance(error, expected) and type(error).__name__ != "PanicException":
+            raise
         raise EpijaxError(f"{name} cannot be read as a workbook ({error}). Save it again as xlsx or CSV.") from None
     sheets = {title: rows for title, rows in sheets.items() if rows}
     if not sheets:

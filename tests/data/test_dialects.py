@@ -294,6 +294,18 @@ def older_workbook(path, rows):
     return path
 
 
+def test_a_damaged_xls_never_crashes_the_reader(tmp_path):
+    path = older_workbook(tmp_path / "a.xls", [["t", "n"], [1, 2], [2, 5]])
+    raw, errors = path.read_bytes(), []
+    for at in range(1400, 1600):
+        path.write_bytes(raw[:at] + b"\xff" + raw[at + 1 :])
+        try:
+            read(path, time="t")
+        except EpijaxError as error:
+            errors.append(str(error))
+    assert any("cannot be read as a workbook" in error for error in errors)
+
+
 @pytest.mark.parametrize("name", ["a.xls", "a.ods"])
 def test_xls_and_ods(tmp_path, name):
     first, second = dt.date(2020, 3, 12), dt.date(2020, 3, 13)
