@@ -104,7 +104,7 @@ class _Program:
         self._compiled: set[Hashable] = set()
 
     def start(self, *args: Tree) -> Tree:
-        """Returns at once. Reading the result waits for it."""
+        """Waits only for compilation. Reading the result waits for the run."""
         leaves, structure = jax.tree.flatten(args)
         if (shapes := (structure, *map(np.shape, leaves))) in self._compiled:
             return self._function(*args)
@@ -166,7 +166,6 @@ def map_blocks(
     the number of substeps is compiled in, as reverse-mode differentiation needs.
     """
     platform = current_devices()[0].platform
-
     used, case = np.unique(lanes.case, return_inverse=True)
     cases, packed = pack(take(lanes.cases, used), len(used)), pack(values, len(case))
 
@@ -178,7 +177,7 @@ def map_blocks(
         with _building:
             program = _program(function, static, int(substeps) if reverse else None, platform)
         counts = np.int64(substeps), np.int64(len(members))
-        return program.start(packed.take(padded), cases.take(case[padded]), *counts, *shared), len(members)
+        return program.start(take(packed, padded), take(cases, case[padded]), *counts, *shared), len(members)
 
     def finish(started: tuple[Packed, int]) -> Packed:
         result, count = started

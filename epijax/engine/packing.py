@@ -32,9 +32,6 @@ class Packed(NamedTuple):
     def tree_unflatten(cls, packing: Packing, children: tuple[Any]) -> "Packed":
         return cls(children[0], packing)
 
-    def take(self, index: Any) -> "Packed":
-        return Packed(self.rows[index], self.packing)
-
     def unpacked(self) -> Any:
         structure, shapes, dtypes = self.packing
         edges = itertools.pairwise(itertools.accumulate(map(math.prod, shapes), initial=0))

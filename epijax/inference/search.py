@@ -1,6 +1,6 @@
 """From a batch to each region's optimum, with the guard on the solver's accuracy."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -104,8 +104,16 @@ def polish(batch: Batch, optimizer: Optimizer, starts: Starts, only: np.ndarray 
     while len(active):
         lanes, before = regions[active], loss[active]
         bounds = batch.lower[lanes], batch.upper[lanes]
-        limits: dict[str, Any] = {"tolerance": tolerance, "max_steps": max_steps, "first_round": _USUAL_STEPS}
-        ended = minimise(likelihood, optimizer, batch.lanes(lanes), z[active], bounds, **limits)
+        ended = minimise(
+            likelihood,
+            optimizer,
+            batch.lanes(lanes),
+            z[active],
+            bounds,
+            tolerance=tolerance,
+            max_steps=max_steps,
+            first_round=_USUAL_STEPS,
+        )
         z[active], loss[active], status[active] = ended[:3]
         coarser = batch.substeps
         if likelihood.needs_guard:
