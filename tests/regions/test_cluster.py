@@ -3,6 +3,7 @@
 import os
 import pickle
 import signal
+import time
 
 import pandas as pd
 import pytest
@@ -28,17 +29,29 @@ def client(tmp_path_factory):
 def test_a_killed_worker_costs_no_region(client, towns, growth, tmp_path, monkeypatch):
     frame = towns(800)
     frame.loc[5, "cases"] = -1
-    problem, keep, killed = growth(frame), Run.keep, []
+    problem, keep, submit, killed = growth(frame), Run.keep, client.submit, []
+    first, gate = tmp_path / "first", tmp_path / "gate"
+
+    def gated(function, *arguments):
+        """All blocks but one wait for the kill, or they could finish before it."""
+        try:
+            first.mkdir()
+        except FileExistsError:
+            while not gate.exists():
+                time.sleep(0.05)
+        return function(*arguments)
 
     def keep_and_kill(run, *block):
         if not killed:
             busy = [worker for worker, tasks in client.processing().items() if tasks]
             killed.append(client.run(os.getpid, workers=busy[:1])[busy[0]])
             os.kill(killed[0], getattr(signal, "SIGKILL", signal.SIGTERM))
+            gate.touch()
         keep(run, *block)
 
     monkeypatch.setattr(Run, "keep", keep_and_kill)
-    spread = ej.fit_regions(problem, executor=client, out=tmp_path)
+    monkeypatch.setattr(client, "submit", lambda *task, **options: submit(gated, *task, **options))
+    spread = ej.fit_regions(problem, executor=client, out=tmp_path / "out")
     client.wait_for_workers(2)
     assert killed[0] not in client.run(os.getpid).values()
     serial = ej.fit_regions(problem)
