@@ -1,7 +1,7 @@
 """Many regions: the cost of pooling, the gain of a warm start, scaling, and the accuracy of pooling.
 
 python -m benchmarks.regions pooled COUNTIES.toml    separate and pooled fits, each a whole cold command
-python -m benchmarks.regions warm COUNTIES.toml      a fresh and a warm fit with one more day, on one core and on all
+python -m benchmarks.regions warm COUNTIES.toml      a week of fresh and warm fits, of these regions and simulated ones
 python -m benchmarks.regions scale                   10,000 and 100,000 simulated regions, with peak memory
 python -m benchmarks.regions accuracy                error and coverage over sets of 200 simulated regions
 """
@@ -14,14 +14,16 @@ import resource
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import epijax as ej
+from benchmarks.workloads import simulated_counties
 
 SIR = """
 infection: S -> I @ beta * S * I
@@ -97,33 +99,49 @@ def pooled(args: argparse.Namespace) -> None:
 
 
 def warm(args: argparse.Namespace) -> None:
-    cores = sorted(os.sched_getaffinity(0))
-    for count in sorted({1, len(cores)}):
-        os.sched_setaffinity(0, cores[:count])  # The new process inherits it.
-        print(f"on {count} of {len(cores)} cores:", flush=True)
-        in_new_process(refit_file, args.problem, args.every)
+    with tempfile.TemporaryDirectory() as folder:
+        problems = {
+            args.problem: read(args.problem, args.every),
+            "simulated counties": read(str(simulated_counties().write(Path(folder))), args.every),
+            "small simulated outbreaks": outbreaks(simulate(10_000 // args.every, 16, (3.5, 5), seed=0)[0]),
+        }
+        for title, problem in problems.items():
+            days = pd.DataFrame(refit_daily(problem, args.days)).set_index("time")
+            ratio = days["fresh s"].sum() / days["warm s"].sum()
+            print(f"{title}: {ratio:.2f} times as fast over all days\n{days.round(2).to_string()}\n", flush=True)
 
 
-def refit_file(path: str, every: int) -> None:
-    today = read(path, every)
-    table = today.data.table
-    shorter = dataclasses.replace(today.data, table=table[table["time"] < table["time"].max()].reset_index(drop=True))
-    yesterday = ej.fit_regions(today.replace(data=shorter))
-    ej.fit_regions(today.select(today.regions[:32]))
-    seconds = []
-    for _ in range(3):
-        fresh_seconds, fresh = timed(ej.fit_regions, today)
-        warm_seconds, refit = timed(ej.fit_regions, today, warm_start=yesterday)
-        seconds.append((fresh_seconds, warm_seconds))
-    fresh_seconds, warm_seconds = np.median(seconds, axis=0)
-    gain = refit.fits["loglik"] - fresh.fits["loglik"]
-    print(f"fresh {fresh_seconds:.2f} s, warm {warm_seconds:.2f} s: {fresh_seconds / warm_seconds:.2f} times faster")
-    print(
-        f"of {len(fresh):,} fresh and {len(refit):,} warm fits, the warm log-likelihood is worse by over 0.01 in "
-        f"{(gain < -0.01).sum()} (at worst by {max(-gain.min(), 0):.3f}) and better in {(gain > 0.01).sum()}"
-    )
-    differs = refit.estimates["identified"] != fresh.estimates["identified"]
-    print(f"{differs.sum()} of {len(differs):,} verdicts differ")
+def refit_daily(problem: ej.Problem, days: int) -> Iterator[dict[str, float]]:
+    """Each warm fit starts from the warm fit of the day before. Gains are in log-likelihood, warm less fresh."""
+    table = problem.data.table
+
+    def until(last: float) -> ej.Problem:
+        rows = table[table["time"] <= last].reset_index(drop=True)
+        return problem.replace(data=dataclasses.replace(problem.data, table=rows))
+
+    first, *later = np.unique(table["time"])[-days - 1 :]
+    yesterday = ej.fit_regions(until(first))
+    for last in later:
+        today, seconds = until(last), []
+        for _ in range(3):
+            fresh_seconds, fresh = timed(ej.fit_regions, today)
+            warm_seconds, refit = timed(ej.fit_regions, today, warm_start=yesterday)
+            seconds.append((fresh_seconds, warm_seconds))
+        (fresh_seconds, warm_seconds), yesterday = np.median(seconds, axis=0), refit
+        gain = refit.fits["loglik"] - fresh.fits["loglik"]
+        yield {
+            "time": last,
+            "fresh s": fresh_seconds,
+            "warm s": warm_seconds,
+            "ratio": fresh_seconds / warm_seconds,
+            "fresh fits": len(fresh),
+            "warm fits": len(refit),
+            "worse by 0.01": (gain < -0.01).sum(),
+            "better by 0.01": (gain > 0.01).sum(),
+            "least gain": gain.min(),
+            "most gain": gain.max(),
+            "% verdicts differ": 100 * (refit.estimates["identified"] != fresh.estimates["identified"]).mean(),
+        }
 
 
 def fit_many(regions: int) -> tuple[float, int, float]:
@@ -171,6 +189,7 @@ def main() -> None:
         parsers[run].add_argument("problem", help="a problem file with many regions")
         parsers[run].add_argument("--every", type=int, default=1, help="use only every Nth region")
     parsers[pooled].add_argument("--name", default="beta1", help="the parameter to pool")
+    parsers[warm].add_argument("--days", type=int, default=7, help="how many of the last days to refit")
     parsers[scale].add_argument("--regions", type=int, nargs="+", default=[10_000, 100_000])
     parsers[accuracy].add_argument("--sets", type=int, default=20)
     args = parser.parse_args()

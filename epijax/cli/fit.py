@@ -5,7 +5,6 @@ With --out, results are saved as the run goes, and the same command resumes a ru
 
 import argparse
 import contextlib
-import functools
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -85,11 +84,10 @@ def _fit_one(job: "RegionJob", args: argparse.Namespace) -> "Fit":
 
 
 def _solve_one(job: "RegionJob") -> "Fit":
-    from epijax.inference.fitting import fit_by, solve_batch
-    from epijax.inference.many.warm import solve_from
+    from epijax.inference.fitting import fit_batch
+    from epijax.inference.many.warm import with_earlier
 
-    solve = functools.partial(solve_from, earlier=job.earlier) if job.earlier else solve_batch
-    return fit_by(solve, job.problem, job.settings, job.device)
+    return fit_batch(with_earlier(job.problem.only_batch, job.earlier), job.settings, job.device)
 
 
 def _count_failures(fits: "RegionFits", out: Path | None) -> None:

@@ -17,13 +17,11 @@ def looks_cumulative(values: np.ndarray) -> bool:
     """
     values = np.asarray(values, float)
     values = values[np.isfinite(values)]
-    steps = np.diff(values)
+    steps = values[1:] - values[:-1]
     rises, falls = steps[steps > 0], -steps[steps < 0]
-    if len(rises) < 5 or values.min() < 0:
+    if len(rises) < 5 or len(falls) > len(rises) // 10:
         return False
-    return bool(
-        len(falls) <= len(rises) // 10 and falls.sum() <= 0.1 * rises.sum() and values[-1] >= 0.98 * values.max()
-    )
+    return bool(values[-1] >= 0.98 * values.max() and values.min() >= 0 and falls.sum() <= 0.1 * rises.sum())
 
 
 def note_if_cumulative(track: Track, log: Log) -> None:

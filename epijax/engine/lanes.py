@@ -50,7 +50,7 @@ def take(tree: Tree, index: Any) -> Tree:
 
 
 def stack(trees: list[Tree]) -> Tree:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+    return jax.tree.map(lambda *leaves: np.array(leaves), *trees)
 
 
 @functools.cache

@@ -1,6 +1,5 @@
 """`fit`, for one outbreak, and the step that it shares with `fit_regions`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -55,17 +54,15 @@ def fit(
     settings = Settings.of(
         problem.options, starts=starts, intervals=intervals, level=level, seed=seed, optimizer=optimizer, solver=solver
     )
-    return fit_by(solve_batch, problem, settings, device)
+    return fit_batch(problem.only_batch, settings, device)
 
 
-def fit_by(
-    solve: Callable[[Batch, Settings, Effort], list[Solution]], problem: Problem, settings: Settings, device: Any
-) -> Fit:
+def fit_batch(batch: Batch, settings: Settings, device: Any) -> Fit:
     with on_device(device):
-        (solution,) = solve(for_one_outbreak(problem.only_batch), settings, ONE_OUTBREAK)
+        (solution,) = solve_batch(for_one_outbreak(batch), settings, ONE_OUTBREAK)
     if solution.estimates is None:
         raise (EpijaxError if solution.status == INVALID else FitError)(solution.cautions[-1])
-    return Fit(problem, solution, settings)
+    return Fit(batch.problem, solution, settings)
 
 
 def check_problem(problem: Any) -> None:
@@ -73,8 +70,8 @@ def check_problem(problem: Any) -> None:
         raise EpijaxError(f"Expected a Problem, not {type(problem).__name__}. For a file, use Problem.from_file(path).")
 
 
-def solve_batch(batch: Batch, settings: Settings, effort: Effort, given: np.ndarray | None = None) -> list[Solution]:
-    """A solution for each region, in any order. `given` holds further starts as coordinates, by region and start."""
+def solve_batch(batch: Batch, settings: Settings, effort: Effort) -> list[Solution]:
+    """A solution for each region, in any order."""
     size = batch.likelihood.space.size
     counts = np.array([layout.n_obs for layout in batch.layouts])
     solutions = [
@@ -83,10 +80,9 @@ def solve_batch(batch: Batch, settings: Settings, effort: Effort, given: np.ndar
         if layout.n_obs <= size
     ]
     if solutions:
-        enough = np.flatnonzero(counts > size)
-        batch, given = batch.take(enough), None if given is None else given[enough]
+        batch = batch.take(np.flatnonzero(counts > size))
     with compiling_ahead(batch, settings):
-        found = search(batch, settings, effort, given)
+        found = search(batch, settings, effort)
     return solutions + [each for optima in found for each in assess(optima, settings)]
 
 

@@ -1,6 +1,7 @@
 """Waves of starts, each the best of a group of cheaply screened candidates."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from epijax.problem.candidates import fold_into
 SAME_LOSS = 0.01
 _TOLERANCE = 1e-4
 _MAX_STEPS = 200
-_PATIENT_STEPS = 12
+_NEAR_STEPS, _PATIENT_STEPS = 4, 12
+_LOST_BY = 0.5
 # Where fewer of the starts agree, the likelihood has many peaks and a higher one may be hiding.
 _AGREEING_SHARE = 0.25
 
@@ -22,9 +24,8 @@ class Effort(NamedTuple):
     waves: tuple[tuple[int, int], ...]
     """The number of starts, and of candidates for each."""
     agreeing: int
-    drops_losers: bool = True
-    shuffle: int = 0
-    """Added to the seed, for other candidates than a search with that seed has already tried."""
+    is_exact: bool = False
+    """Whether the user chose the number of starts. Then each runs to its end."""
 
 
 ONE_OUTBREAK = Effort(((32, 16), (32, 48), (64, 64), (128, 64)), agreeing=6)
@@ -32,7 +33,7 @@ MANY_REGIONS = Effort(((8, 8), (8, 12), (16, 24), (32, 48)), agreeing=4)
 
 
 def exact_effort(starts: int) -> Effort:
-    return Effort(((starts, int(np.clip(96 // starts, 4, 64))),), agreeing=1, drops_losers=False)
+    return Effort(((starts, int(np.clip(96 // starts, 4, 64))),), agreeing=1, is_exact=True)
 
 
 class Starts(NamedTuple):
@@ -48,10 +49,16 @@ class Starts(NamedTuple):
     def agreeing(self) -> np.ndarray:
         return np.sum(self.loss < self.loss.min(axis=1, keepdims=True) + SAME_LOSS, axis=1)
 
+    def joined(self, more: "Starts", regions: np.ndarray) -> "Starts":
+        """With more starts for some of the regions."""
+        starts = Starts(*(_extended(*pair, regions) for pair in zip(self, more, strict=True)))
+        starts.loss[starts.steps == 0] = np.inf
+        return starts
+
 
 def explore(batch: Batch, optimizer: Optimizer, effort: Effort, seed: int, given: np.ndarray | None = None) -> Starts:
     """`given` holds coordinates to start from as well, by region and start; NaN ones are passed over."""
-    regions, found, seed = np.arange(len(batch)), None, seed + effort.shuffle
+    regions, found = np.arange(len(batch)), None
     for wave, (count, group) in enumerate(effort.waves):
         part = batch.take(regions) if wave else batch
         candidates = part.draw(seed=seed, wave=wave, count=count * group)
@@ -59,15 +66,12 @@ def explore(batch: Batch, optimizer: Optimizer, effort: Effort, seed: int, given
             candidates = _with_neighbours(
                 part, candidates, found, regions, group, np.random.default_rng([seed, wave, 1])
             )
-        origins = _screen(part, candidates, count, with_users_start=wave == 0)
+        origins = screen(part, candidates, count, with_users_start=wave == 0)
         if wave == 0 and given is not None:
             origins = np.concatenate([given, origins], axis=1)
         best = np.full(len(part), np.inf) if found is None else found.loss[regions].min(axis=1)
-        ended = descend(part, optimizer, origins, best if effort.drops_losers else None)
-        found = (
-            ended if found is None else Starts(*(_extended(*pair, regions) for pair in zip(found, ended, strict=True)))
-        )
-        found.loss[found.steps == 0] = np.inf
+        ended = descend(part, optimizer, origins, None if effort.is_exact else best)
+        found = ended if found is None else found.joined(ended, regions)
         enough = np.maximum(effort.agreeing, _AGREEING_SHARE * np.count_nonzero(found.steps[regions], axis=1))
         regions = regions[found.agreeing[regions] < enough]
         if not len(regions):
@@ -94,7 +98,7 @@ def _with_neighbours(
     return np.where((np.arange(count) // group % 4 == 0)[:, None], neighbours, candidates)
 
 
-def _screen(batch: Batch, candidates: np.ndarray, count: int, *, with_users_start: bool) -> np.ndarray:
+def screen(batch: Batch, candidates: np.ndarray, count: int, *, with_users_start: bool) -> np.ndarray:
     """The best of each group. The best few overall would all lie in one valley."""
     regions, total, size = candidates.shape
     groups = candidates.reshape(regions, count, total // count, size)
@@ -108,16 +112,30 @@ def _screen(batch: Batch, candidates: np.ndarray, count: int, *, with_users_star
     return np.take_along_axis(groups, winners[..., None, None], axis=2)[:, :, 0]
 
 
-def descend(batch: Batch, optimizer: Optimizer, origins: np.ndarray, best: np.ndarray | None = None) -> Starts:
-    """Run every start. Given each region's `best` loss so far, those that cannot catch up are dropped."""
+def losers(
+    optimizer: Optimizer, regions: np.ndarray, best: np.ndarray, margin: Any
+) -> Callable[[Run, np.ndarray], np.ndarray]:
+    """A rule for `minimise` to drop lanes that, at their pace, will stay `margin` behind their region's best."""
+
+    def has_lost(runs: Run, gains: np.ndarray) -> np.ndarray:
+        leading = best.copy()
+        np.minimum.at(leading, regions, runs.loss)
+        is_behind = runs.loss - leading[regions] > margin + 30 * gains
+        return is_behind & (runs.steps >= _PATIENT_STEPS * optimizer.patience)
+
+    return has_lost
+
+
+def descend(
+    batch: Batch, optimizer: Optimizer, origins: np.ndarray, best: np.ndarray | None = None, *, are_near: bool = False
+) -> Starts:
+    """Run every start. Given each region's `best` loss so far, those that cannot catch up are dropped.
+
+    `are_near` says that many of the starts will end within a few steps.
+    """
     used = ~np.isnan(origins).any(axis=2)
     # By start and then by region, so that given starts, which end soon, share their blocks.
     places = regions, _ = np.nonzero(used.T)[::-1]
-
-    def has_lost(runs: Run, gains: np.ndarray) -> np.ndarray:
-        leading = np.array(best)
-        np.minimum.at(leading, regions, runs.loss)
-        return (runs.steps >= _PATIENT_STEPS * optimizer.patience) & (runs.loss - leading[regions] > 0.5 + 30 * gains)
 
     runs = minimise(
         batch.likelihood,
@@ -127,8 +145,8 @@ def descend(batch: Batch, optimizer: Optimizer, origins: np.ndarray, best: np.nd
         (batch.lower[regions], batch.upper[regions]),
         tolerance=_TOLERANCE,
         max_steps=_MAX_STEPS,
-        first_round=_PATIENT_STEPS if best is None else _PATIENT_STEPS - 4,
-        drop=None if best is None else has_lost,
+        first_round=_NEAR_STEPS if are_near else _PATIENT_STEPS if best is None else _PATIENT_STEPS - 4,
+        drop=None if best is None else losers(optimizer, regions, best, _LOST_BY),
     )
     shape = used.shape
     starts = Starts(

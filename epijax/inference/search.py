@@ -8,7 +8,8 @@ from epijax.engine.lanes import take
 from epijax.engine.minimise import Optimizer, losses, minimise
 from epijax.engine.optimizers import resolve_optimizer
 from epijax.engine.solvers import stiff_solver
-from epijax.inference.multistart import Effort, Starts, exact_effort, explore
+from epijax.inference.multistart import SAME_LOSS, Effort, Starts, exact_effort, losers
+from epijax.inference.revisiting import revisit
 from epijax.inference.settings import Settings, resolve_solver
 from epijax.problem.batch import Batch
 
@@ -50,7 +51,8 @@ def search(batch: Batch, settings: Settings, effort: Effort, given: np.ndarray |
     optimizer = resolve_optimizer(settings.optimizer, batch.likelihood.space.size)
 
     def attempt(batch: Batch, given: np.ndarray | None, searches: int) -> list[Optima]:
-        optima = polish(batch, optimizer, explore(batch, optimizer, effort, settings.seed, given))
+        searched, starts = revisit(batch, optimizer, effort, settings.seed, given)
+        optima = polish(searched, optimizer, starts)
         finer = _substeps_to_search_again(batch, optima) * (searches > 1)
         again, done = np.flatnonzero(finer), np.flatnonzero(finer == 0)
         if not len(again):
@@ -101,6 +103,8 @@ def polish(batch: Batch, optimizer: Optimizer, starts: Starts, only: np.ndarray 
         batch, error = _refine(batch, regions, z)
     tolerance, max_steps = (1e-9, 300) if likelihood.system.states else (1e-14, 3000)
     max_steps *= -(-z.shape[1] // 4)
+    # A finalist can crawl along a plateau for hundreds of steps, and seldom wins. A refit does not wait for it.
+    margins = np.where(batch.is_refit, SAME_LOSS, np.inf)
     while len(active):
         lanes, before = regions[active], loss[active]
         bounds = batch.lower[lanes], batch.upper[lanes]
@@ -113,6 +117,7 @@ def polish(batch: Batch, optimizer: Optimizer, starts: Starts, only: np.ndarray 
             tolerance=tolerance,
             max_steps=max_steps,
             first_round=_USUAL_STEPS,
+            drop=losers(optimizer, lanes, np.full(len(batch), np.inf), margins[lanes]),
         )
         z[active], loss[active], status[active] = ended[:3]
         coarser = batch.substeps

@@ -12,6 +12,7 @@ from epijax.errors import EpijaxError
 from epijax.model.forms import TIMES_OF
 from epijax.model.statements import is_hidden
 from epijax.problem.candidates import Candidates, draw_values, fold_into, plan_candidates
+from epijax.problem.earlier import Earlier
 from epijax.problem.features import features_of
 from epijax.problem.layout import Layout
 from epijax.problem.likelihood import Case, Likelihood
@@ -42,8 +43,7 @@ class Batch:
     substeps: np.ndarray
     most_lanes: int
     """The size of a block on a CPU, unless the model is too wide for it."""
-    earlier_limits: np.ndarray | None = None
-    """Where the profiles of an earlier fit ended, by coordinate and side; NaN where there was none."""
+    earlier: Earlier | None = None
 
     def __len__(self) -> int:
         return len(self.layouts)
@@ -53,9 +53,16 @@ class Batch:
 
     def take(self, regions: np.ndarray) -> "Batch":
         """Some of the regions, by position. A region may be taken several times."""
-        keys = "cases", "candidates", "lower", "upper", "substeps", "earlier_limits"
+        keys = "cases", "candidates", "lower", "upper", "substeps", "earlier"
         arrays = {key: take(getattr(self, key), regions) for key in keys}
         return self.replace(layouts=tuple(self.layouts[index] for index in regions), **arrays)
+
+    @property
+    def is_refit(self) -> np.ndarray:
+        """Which regions have an earlier optimum."""
+        if self.earlier is None:
+            return np.zeros(len(self), bool)
+        return ~np.isnan(self.earlier.optima[:, 0]).any(axis=1)
 
     def with_solver(self, solver: Any) -> "Batch":
         return self.replace(

@@ -55,6 +55,10 @@ class Layouts:
         columns = self.problem.per_region | {name: name for name in (FIRST, LAST) if name in self.problem.supplied}
         return {name: self.problem.data.constant(column).to_dict() for name, column in columns.items()}
 
+    @cached_property
+    def _columns_used(self) -> dict[str, list[str]]:
+        return {each.series: self.problem.columns_of(each) for each in self.problem.observations}
+
     def describe(self, position: int) -> str:
         """Names a row as its user knows it."""
         data, time = self.problem.data, self.time[position]
@@ -84,7 +88,7 @@ class Layouts:
         known = {**fixed, **columns, "t": grid.times[1:]}
         weights = np.zeros(values.shape)
         for index, each in enumerate(problem.observations):
-            usable = ~np.isnan(sum((columns[name] for name in problem.columns_of(each)), values[index]))
+            usable = ~np.isnan(sum((columns[name] for name in self._columns_used[each.series]), values[index]))
             weights[index] = self._weights(each, known, usable, positions[index])
             counted = np.where(weights[index] > 0, values[index], np.nan)
             check_support(each, counted, positions[index], known, self.describe)

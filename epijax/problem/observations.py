@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from epijax.errors import EpijaxError, suggest
 from epijax.model.expansion import check_forms
@@ -29,8 +30,11 @@ class Observation:
 
     def accumulations(self, *kinds: str) -> list[Call]:
         """Each use of `new` or `total`, or of the given ones."""
-        parts = (part for node in self.arguments for part in walk(node))
-        return [part for part in parts if isinstance(part, Call) and part.function in (kinds or ACCUMULATIONS)]
+        return [call for call in self._calls if call.function in (kinds or ACCUMULATIONS)]
+
+    @cached_property
+    def _calls(self) -> list[Call]:
+        return [part for node in self.arguments for part in walk(node) if isinstance(part, Call)]
 
     @property
     def column_names(self) -> tuple[str, ...]:

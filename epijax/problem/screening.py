@@ -33,7 +33,7 @@ def check_support(
         limit = trials.value if isinstance(trials, Number) else known.get(trials.name, np.inf)
         faults["is more than the number of trials, the first argument of binomial."] = y > limit
     for fault, rows in faults.items():
-        if rows.any():
+        if np.count_nonzero(rows):
             step = int(np.argmax(rows))
             raise EpijaxError(f"{observation.series} = {y[step]:.10g} in {describe(positions[step])} {fault}")
 
@@ -62,9 +62,9 @@ def doubts_about_totals(observation: Observation, values: np.ndarray, cumulative
 
 def _may_be_early_growth(counts: np.ndarray) -> bool:
     """Whether counts rise ever faster, and so steeply that Poisson noise need not have made one fall."""
-    rises = np.convolve(np.diff(counts), np.ones(3) / 3, "same")
     third = len(counts) // 3
     if counts[-1] - counts[-1 - third] < 1.5 * (counts[-1 - third] - counts[-1 - 2 * third]):
         return False
+    rises = np.convolve(np.diff(counts), np.ones(3) / 3, "same")
     scores = rises / np.sqrt(counts[1:] + counts[:-1] + 1)
-    return math.prod(statistics.NormalDist().cdf(score) for score in scores[counts[1:] > 0]) > 0.01
+    return math.prod(map(statistics.NormalDist().cdf, scores[counts[1:] > 0].tolist())) > 0.01

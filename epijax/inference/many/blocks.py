@@ -10,12 +10,13 @@ from epijax.engine.minimise import losses
 from epijax.engine.workers import current_devices
 from epijax.errors import EpijaxError
 from epijax.inference.fitting import solve_batch
-from epijax.inference.many.warm import Earlier, solve_from
+from epijax.inference.many.warm import with_earlier
 from epijax.inference.multistart import MANY_REGIONS
 from epijax.inference.settings import Settings
 from epijax.inference.solution import FAILED, INVALID, Solution
 from epijax.problem import Problem
 from epijax.problem.batch import Batch, make_batches
+from epijax.problem.earlier import Earlier
 from epijax.problem.likelihood import Likelihood
 
 CRASHED = "The fit stopped on an unexpected error"
@@ -81,10 +82,8 @@ def _solve(
     for whole in batches:
         batch, hopeless = without_hopeless(whole)
         solutions += hopeless
-        if len(batch) and earlier:
-            solutions += solve_from(batch, settings, MANY_REGIONS, earlier)
-        elif len(batch):
-            solutions += solve_batch(batch, settings, MANY_REGIONS)
+        if len(batch):
+            solutions += solve_batch(with_earlier(batch, earlier), settings, MANY_REGIONS)
     return solutions
 
 

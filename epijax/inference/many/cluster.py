@@ -14,10 +14,10 @@ from epijax import __version__
 from epijax.engine.workers import in_parallel, on_device
 from epijax.errors import EpijaxError
 from epijax.inference.many.blocks import chunks, crashed, halves, solve_regions
-from epijax.inference.many.warm import Earlier
 from epijax.inference.settings import Settings
 from epijax.inference.solution import Solution
 from epijax.problem import Problem
+from epijax.problem.earlier import Earlier
 
 _CONNECT_SECONDS = 15
 # A queue this long lets an adaptive cluster see that it should grow.

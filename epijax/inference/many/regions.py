@@ -13,12 +13,13 @@ from epijax.inference.many import cluster
 from epijax.inference.many.blocks import check_model_runs, chunks, has_crashed, solve_regions
 from epijax.inference.many.population import Population
 from epijax.inference.many.region_results import RegionFits
-from epijax.inference.many.warm import Earlier, digest_of, earlier_optima
+from epijax.inference.many.warm import digest_of, earlier_optima
 from epijax.inference.progress import progress_bar
 from epijax.inference.settings import Settings
 from epijax.inference.solution import INVALID, Solution
 from epijax.inference.store.run import FINAL, SEPARATE, Run, open_run
 from epijax.problem import Problem
+from epijax.problem.earlier import Earlier
 from epijax.problem.parameters import tied_names
 
 

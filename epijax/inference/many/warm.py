@@ -1,44 +1,26 @@
-"""Daily refits: earlier optima as starts, beside a smaller fresh search."""
+"""Daily refits: what an earlier fit found, as starts for the search and for the profiles."""
 
 import os
 import zlib
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from epijax.errors import EpijaxError
-from epijax.inference.fitting import solve_batch
 from epijax.inference.many.region_results import RegionFits, solutions_of
-from epijax.inference.multistart import SAME_LOSS, Effort
+from epijax.inference.multistart import SAME_LOSS
 from epijax.inference.results import Fit
-from epijax.inference.settings import Settings
-from epijax.inference.solution import CONVERGED, Solution
+from epijax.inference.solution import Solution
 from epijax.inference.store.record import digest
 from epijax.inference.store.saving import read_results
 from epijax.inference.uncertainty.cautions import LONE_START
 from epijax.problem import Problem
 from epijax.problem.batch import Batch
+from epijax.problem.earlier import Earlier
 
-SMALL_SEARCH = Effort(((1, 16),), agreeing=1)
 # New data can promote a rival optimum, so the best few within this much log-likelihood are starts too.
 _OPTIMA, _RIVAL = 3, 5.0
-# An estimate that moves by more standard errors than this has met data unlike the earlier ones.
-_SURPRISE = 4.0
-
-
-class Earlier(NamedTuple):
-    """What an earlier fit found in one region."""
-
-    optima: np.ndarray
-    """Values by start and coordinate, best first; NaN in unused places."""
-    std_error: np.ndarray
-    limits: np.ndarray
-    """Values at the ends of profiles, by coordinate and side; NaN where there was no profile."""
-    was_confirmed: bool
-    """Whether several starts agreed on the best."""
-    shuffle: int = 0
-    """The same for all regions, and another each day, so that daily refits never repeat a fresh start."""
 
 
 def earlier_optima(source: Any, problem: Problem) -> dict[str, Earlier]:
@@ -54,10 +36,16 @@ def earlier_optima(source: Any, problem: Problem) -> dict[str, Earlier]:
     regions = [region for region in problem.regions if region in solutions]
     if not regions:
         raise EpijaxError(f"The warm start has none of these regions: it has {next(iter(solutions))!r}, for one.")
-    columns, shift = [labels.index(label) for label in wanted], _shift_of_dates(source.problem, problem)
+    fitted = [solutions[region] for region in regions if solutions[region].estimates is not None]
+    columns = np.array([labels.index(label) for label in wanted], int)
+    shift = _shift_of_dates(source.problem, problem)
+    optima = _optima(fitted, len(labels))[..., columns] + shift
+    limits = _limits(fitted, len(labels))[:, columns][..., columns] + shift
     shuffle = zlib.crc32(np.array([each.loglik for each in solutions.values()]).tobytes())
-    found = ((region, _optima(solutions[region], columns, shift)) for region in regions)
-    return {region: earlier._replace(shuffle=shuffle) for region, earlier in found if earlier}
+    return {
+        each.region: Earlier(own_optima, own_limits, LONE_START not in each.cautions, shuffle)
+        for each, own_optima, own_limits in zip(fitted, optima, limits, strict=True)
+    }
 
 
 def _shift_of_dates(earlier: Problem, problem: Problem) -> np.ndarray:
@@ -68,24 +56,28 @@ def _shift_of_dates(earlier: Problem, problem: Problem) -> np.ndarray:
     return problem.space.pack({name: shift * (name in problem.dates) for name in problem.fitted})
 
 
-def _optima(solution: Solution, columns: list[int], shift: np.ndarray) -> Earlier | None:
-    if (estimates := solution.estimates) is None:
-        return None
-    optima = np.full((_OPTIMA, len(columns)), np.nan)
-    optima[0] = estimates.estimate[columns]
-    if (log := solution.starts) is not None:
-        is_new = np.diff(log.loglik, prepend=solution.loglik) < -5 * SAME_LOSS
-        rivals = log.end[is_new & (log.loglik > solution.loglik - _RIVAL)][: _OPTIMA - 1]
-        optima[1 : 1 + len(rivals)] = rivals[:, columns]
-    was_confirmed = LONE_START not in solution.cautions
-    return Earlier(optima + shift, estimates.std_error[columns], _limits(solution, columns) + shift, was_confirmed)
+def _optima(solutions: Sequence[Solution], size: int) -> np.ndarray:
+    optima = np.full((len(solutions), _OPTIMA, size), np.nan)
+    for own, solution in zip(optima, solutions, strict=True):
+        if solution.estimates is not None:
+            own[0] = solution.estimates.estimate[:size]
+        if (log := solution.starts) is not None:
+            logliks = [solution.loglik, *log.loglik.tolist()]
+            rivals = [
+                start
+                for start, loglik in enumerate(logliks[1:])
+                if solution.loglik - _RIVAL < loglik < logliks[start] - 5 * SAME_LOSS
+            ]
+            for place, start in enumerate(rivals[: _OPTIMA - 1], 1):
+                own[place] = log.end[start]
+    return optima
 
 
-def _limits(solution: Solution, columns: list[int]) -> np.ndarray:
-    limits = np.full((len(columns), 2, len(columns)), np.nan)
-    for point in () if solution.limit_points is None else solution.limit_points:
-        if point[0] in columns:
-            limits[columns.index(point[0]), int(point[1])] = point[2:][columns]
+def _limits(solutions: Sequence[Solution], size: int) -> np.ndarray:
+    none, limits = np.zeros((0, 2 + size)), np.full((len(solutions), size, 2, size), np.nan)
+    parts = [none if each.limit_points is None else each.limit_points for each in solutions]
+    points, owners = np.concatenate([none, *parts]), np.repeat(np.arange(len(parts)), [len(each) for each in parts])
+    limits[owners, *points[:, :2].T.astype(int)] = points[:, 2:]
     return limits
 
 
@@ -97,33 +89,12 @@ def digest_of(earlier: Mapping[str, Earlier]) -> str | None:
     )
 
 
-def solve_from(batch: Batch, settings: Settings, effort: Effort, earlier: Mapping[str, Earlier]) -> list[Solution]:
-    """Like `solve_batch`. The full `effort` goes only to regions that are new, or whose optimum has not held."""
-    regions = [layout.region for layout in batch.layouts]
-    unknown = np.full((_OPTIMA, batch.likelihood.space.size), np.nan)
-    values = np.stack([earlier[region].optima if region in earlier else unknown for region in regions])
+def with_earlier(batch: Batch, earlier: Mapping[str, Earlier] | None) -> Batch:
+    if not earlier:
+        return batch
+    some = next(iter(earlier.values()))
+    unknown = Earlier(np.nan * some.optima, np.nan * some.limits, False, some.shuffle)
+    rows = [earlier.get(layout.region, unknown) for layout in batch.layouts]
+    optima, limits, *rest = map(np.array, zip(*rows, strict=True))
     with np.errstate(invalid="ignore"):
-        given = batch.coordinates(values)
-    solutions: dict[str, Solution] = {}
-    if not settings.starts and len(known := np.flatnonzero([region in earlier for region in regions])):
-        part, small = batch.take(known), SMALL_SEARCH._replace(shuffle=earlier[regions[known[0]]].shuffle)
-        with np.errstate(invalid="ignore"):
-            limits = part.coordinates(np.stack([earlier[regions[index]].limits for index in known]))
-        for each in solve_batch(part.replace(earlier_limits=limits), settings, small, given[known]):
-            if _has_held(each, earlier[each.region]):
-                solutions[each.region] = _confirmed(each) if earlier[each.region].was_confirmed else each
-    left = np.flatnonzero([region not in solutions for region in regions])
-    return [*solutions.values(), *(solve_batch(batch.take(left), settings, effort, given[left]) if len(left) else ())]
-
-
-def _has_held(solution: Solution, earlier: Earlier) -> bool:
-    if solution.estimates is None or solution.status != CONVERGED:
-        return False
-    size = len(earlier.std_error)
-    moved = np.abs(solution.estimates.estimate[:size] - earlier.optima[0])
-    return not np.any(moved > _SURPRISE * np.fmax(earlier.std_error, solution.estimates.std_error[:size]))
-
-
-def _confirmed(solution: Solution) -> Solution:
-    """The starts that agreed on the earlier fit still count."""
-    return solution.replace(cautions=tuple(each for each in solution.cautions if each != LONE_START))
+        return batch.replace(earlier=Earlier(batch.coordinates(optima), batch.coordinates(limits), *rest))

@@ -32,28 +32,27 @@ def assess(optima: Optima, settings: Settings) -> Iterator[Solution]:
 def _assess(optima: Optima, settings: Settings, gained: np.ndarray, refits: int) -> list[Solution]:
     """`gained` is the log-likelihood that profiles have already added to each region's optimum."""
     points = inspect(optima.batch, optima.z)
-    solutions = [
-        Solution(layout.region, FAILED, (*layout.cautions, cautions.NO_FINITE_START), n_obs=layout.n_obs)
-        for layout in optima.batch.layouts
-    ]
-    found = np.flatnonzero(np.isfinite(optima.loss) & np.isfinite(points.loglik))
-    if not len(found):
-        return solutions
-    if len(found) < len(solutions):
+    is_found = np.isfinite(optima.loss) & np.isfinite(points.loglik)
+    solutions = {
+        index: Solution(layout.region, FAILED, (*layout.cautions, cautions.NO_FINITE_START), n_obs=layout.n_obs)
+        for index, layout in enumerate(optima.batch.layouts)
+        if not is_found[index]
+    }
+    if not len(found := np.flatnonzero(is_found)):
+        return list(solutions.values())
+    if solutions:
         optima, points, gained = optima.take(found), take(points, found), gained[found]
     survey = Survey(optima.batch, optima.z, points, settings)
     converged = _has_converged(survey, optima)
     examination = examine(survey, optima.starts, converged)
-    for index, solution in zip(found, _solutions(examination, optima, converged, gained), strict=True):
-        solutions[index] = solution
+    solutions.update(zip(found.tolist(), _solutions(examination, optima, converged, gained), strict=True))
     if refits and len(better := np.flatnonzero(np.any([each.has_better for each in examination.profiles], axis=0))):
         refitted = _refit(examination, optima, better)
         gains = survey.loss[better] - refitted.loss
         if len(kept := np.flatnonzero(gains > 0)):
             again = _assess(refitted.take(kept), settings, (gained[better] + gains)[kept], refits - 1)
-            for index, solution in zip(found[better[kept]], again, strict=True):
-                solutions[index] = solution
-    return solutions
+            solutions.update(zip(found[better[kept]].tolist(), again, strict=True))
+    return [solutions[index] for index in range(len(solutions))]
 
 
 def _has_converged(survey: Survey, optima: Optima) -> np.ndarray:
@@ -99,7 +98,7 @@ def _solutions(
     for index, (layout, log) in enumerate(zip(batch.layouts, logs, strict=True)):
         placed, (lower, upper) = layout.positions >= 0, limits[index].T
         numbers = survey.estimate[index], errors[index], lower, upper
-        profiled = tuple(np.flatnonzero(is_profiled[index]).tolist())
+        profiled = tuple(is_profiled[index].nonzero()[0].tolist())
         yield Solution(
             layout.region,
             CONVERGED if converged[index] else UNCONVERGED,
@@ -130,7 +129,8 @@ def _limit_points(profiles: Profiles) -> list[np.ndarray]:
     values = survey.batch.likelihood.space.values(
         z, survey.batch.cases.centre[region], survey.batch.cases.scale[region]
     )
-    return np.split(np.column_stack([coordinate, side, values]), np.searchsorted(region, np.arange(1, len(survey.z))))
+    points, edges = np.column_stack([coordinate, side, values]), np.searchsorted(region, np.arange(len(survey.z) + 1))
+    return [points[first:last] for first, last in itertools.pairwise(edges.tolist())]
 
 
 def _start_logs(survey: Survey, starts: Starts) -> Iterator[StartLog]:
@@ -145,5 +145,8 @@ def _start_logs(survey: Survey, starts: Starts) -> Iterator[StartLog]:
         starts.status.astype(np.int8),
         starts.steps.astype(np.int32),
     )
-    for index, count in enumerate(np.count_nonzero(starts.steps, axis=1).tolist()):
-        yield StartLog(*(column[index, :count].copy() for column in columns))
+    # Without the unused places, which a view would keep in memory.
+    used = starts.steps > 0
+    origin, end, loglik, status, steps = (column[used] for column in columns)
+    for first, last in itertools.pairwise([0, *np.cumsum(used.sum(axis=1)).tolist()]):
+        yield StartLog(origin[first:last], end[first:last], loglik[first:last], status[first:last], steps[first:last])

@@ -59,6 +59,9 @@ def about_search(survey: Survey, optima: Optima, converged: np.ndarray, gained: 
     """`gained` is the log-likelihood that profiles have added to the search's optimum."""
     curvature, starts = survey.curvature, optima.starts
     is_lone = (np.count_nonzero(starts.steps, axis=1) > 1) & (starts.agreeing == 1)
+    if (earlier := survey.batch.earlier) is not None:
+        # The starts that agreed on the earlier fit still count, while one of its optima leads.
+        is_lone &= ~(earlier.was_confirmed & (starts.loss.argmin(axis=1) < earlier.optima.shape[1]))
     yield from _each(curvature.is_blind, _BLIND)
     yield from _each(~converged & ~curvature.is_blind, _UNCONVERGED)
     yield from _each(converged & curvature.is_saddle, _SADDLE)

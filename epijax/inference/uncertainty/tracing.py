@@ -83,9 +83,9 @@ class Tracer:
         """The drop at a point that is being tried again with a finer step."""
         self.earlier = np.full(z.shape, np.nan)
         """The point at which an earlier fit found the limit, until it has been tried."""
-        if (limits := survey.batch.earlier_limits) is not None:
+        if (earlier := survey.batch.earlier) is not None:
             fitted = ~survey.is_derived[self.quantity]
-            self.earlier[fitted] = limits[take(lanes, fitted)]
+            self.earlier[fitted] = earlier.limits[take(lanes, fitted)]
         self.history: list[tuple[np.ndarray, Marks, np.ndarray]] = []
         """Each round's lanes, points and the most that their losses can be."""
 
