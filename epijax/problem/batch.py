@@ -62,7 +62,7 @@ class Batch:
         """Which regions have an earlier optimum."""
         if self.earlier is None:
             return np.zeros(len(self), bool)
-        return ~np.isnan(self.earlier.optima[:, 0]).any(axis=1)
+        return np.isfinite(self.earlier.optima[:, 0]).any(axis=1)
 
     def with_solver(self, solver: Any) -> "Batch":
         return self.replace(

@@ -63,7 +63,11 @@ class Densities:
         return sum(terms, jnp.zeros(()))
 
     def log_likelihood(self, arguments: Arguments, values: Any, weights: Any) -> Array:
-        total = -self.loss(arguments, values, weights)
+        return self.constant(values, weights) - self.loss(arguments, values, weights)
+
+    def constant(self, values: Any, weights: Any) -> Array:
+        """What the loss leaves out of the log-likelihood."""
+        total = jnp.zeros(())
         for family, y, weight in zip(self.families, values, weights, strict=True):
             if family.residual:
                 terms = family.constant(y) - 0.5 + 0.5 * jnp.log(jnp.where(weight > 0, weight, 1.0))

@@ -12,6 +12,7 @@ class Earlier(NamedTuple):
     """By start and coordinate, best first; NaN in unused places."""
     limits: np.ndarray
     """The points at the ends of profiles, by coordinate and side; NaN where there was no profile."""
+    loglik_per_value: Any
     was_confirmed: Any
     """Whether several starts agreed on the best."""
     shuffle: Any

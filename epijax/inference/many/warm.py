@@ -43,7 +43,7 @@ def earlier_optima(source: Any, problem: Problem) -> dict[str, Earlier]:
     limits = _limits(fitted, len(labels))[:, columns][..., columns] + shift
     shuffle = zlib.crc32(np.array([each.loglik for each in solutions.values()]).tobytes())
     return {
-        each.region: Earlier(own_optima, own_limits, LONE_START not in each.cautions, shuffle)
+        each.region: Earlier(own_optima, own_limits, each.loglik / each.n_obs, LONE_START not in each.cautions, shuffle)
         for each, own_optima, own_limits in zip(fitted, optima, limits, strict=True)
     }
 
@@ -93,7 +93,7 @@ def with_earlier(batch: Batch, earlier: Mapping[str, Earlier] | None) -> Batch:
     if not earlier:
         return batch
     some = next(iter(earlier.values()))
-    unknown = Earlier(np.nan * some.optima, np.nan * some.limits, False, some.shuffle)
+    unknown = Earlier(np.nan * some.optima, np.nan * some.limits, np.nan, False, some.shuffle)
     rows = [earlier.get(layout.region, unknown) for layout in batch.layouts]
     optima, limits, *rest = map(np.array, zip(*rows, strict=True))
     with np.errstate(invalid="ignore"):
