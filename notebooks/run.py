@@ -13,9 +13,15 @@ from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError, CellTimeoutError, DeadKernelError
+from nbclient.output_widget import OutputWidget
 
 WIDGET = "application/vnd.jupyter.widget-view+json"
 PATH = re.compile(r"""(?:^|[\s'"(])(?:/[\w.-]+/\w|[A-Z]:\\)""")
+
+
+class SilentOutput(OutputWidget):
+    def send(self, *args, **options):
+        """A message to the kernel while a cell runs can make nbclient miss the reply, and hang (nbclient #312)."""
 
 
 def execute(notebook):
@@ -24,6 +30,7 @@ def execute(notebook):
         sockets = {"transport": "ipc", "ip": f"{folder}/kernel"} if sys.platform != "win32" else {"ip": "127.0.0.1"}
         kernel = AsyncKernelManager(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]), **sockets)
         client = NotebookClient(notebook, km=kernel, timeout=600, record_timing=False, coalesce_streams=True)
+        client.widget_registry["@jupyter-widgets/output"]["OutputModel"] = SilentOutput
         client.execute(cwd=folder, cleanup_kc=True)
 
 
