@@ -15,7 +15,7 @@ from epijax.problem.likelihood import Case
 _CANDIDATES = 8
 # A rival optimum can gain fast only while the new rows fit badly, as when a second wave begins. So more starts go
 # to regions whose log-likelihood falls short by this much of what as many of the earlier rows would give.
-_MISFIT, _MORE_STARTS = 4.0, 5
+_MISFIT, _MORE_STARTS = 4.0, 4
 # Four standard errors. An optimum that trails by more log-likelihood than this has met data unlike the earlier ones.
 _SURPRISE = 8.0
 

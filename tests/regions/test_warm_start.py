@@ -35,7 +35,7 @@ def test_a_new_row_that_fits_badly_earns_more_starts(towns, growth, fits):
     means = fits.fitted.loc[last, "fitted"]
     today.loc[last, "cases"] = np.rint(means + 3.5 * np.sqrt(means) * (today.loc[last, "town"] == "town0003"))
     warm = ej.fit_regions(growth(today), warm_start=yesterday)
-    assert {town: starts_run(warm, town) for town in warm} == dict.fromkeys(warm, 2) | {"town0003": 7}
+    assert {town: starts_run(warm, town) for town in warm} == dict.fromkeys(warm, 2) | {"town0003": 6}
 
 
 def test_the_fresh_start_is_another_each_day_and_the_users_own_is_kept(towns, growth):

@@ -17,8 +17,8 @@ from epijax.problem.likelihood import Case, Likelihood
 
 # A derived quantity is held to within this share of its distance from the estimate.
 _SLACK = 0.02
-# A refit starts so near its optimum that this many steps are usually enough.
-_NEAR_STEPS = 3
+# A point starts so near its optimum that this many steps are usually enough, or fewer from an earlier fit's limit.
+_NEAR_STEPS, _NEARER_STEPS = 3, 2
 
 
 class Pins(NamedTuple):
@@ -155,7 +155,7 @@ class _Coordinates:
             bounds,
             tolerance=tolerance,
             max_steps=max_steps,
-            first_round=_NEAR_STEPS,
+            first_round=_NEAR_STEPS if self.survey.batch.earlier is None else _NEARER_STEPS,
         )
         best = every.copy()
         best[again] = np.where(runs.loss[count:] < runs.loss[again], count + np.arange(len(again)), again)
