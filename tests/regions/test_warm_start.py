@@ -25,7 +25,7 @@ def test_one_more_day_needs_few_starts_and_gives_the_fresh_answer(towns, growth,
     new, revised, *usual = warm
     assert all(starts_run(warm, town) >= starts_run(fresh, town) for town in (new, revised))
     assert np.median([starts_run(fresh, town) / starts_run(warm, town) for town in usual]) >= 4
-    assert all(starts_run(warm, town) < starts_run(fresh, town) for town in usual)
+    assert all(3 * starts_run(warm, town) <= starts_run(fresh, town) for town in usual)
 
 
 def test_a_new_row_that_fits_badly_earns_more_starts(towns, growth, fits):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from epijax.engine.lanes import stack
 from epijax.errors import EpijaxError
 from epijax.inference.many.region_results import RegionFits, solutions_of
 from epijax.inference.multistart import SAME_LOSS
@@ -94,7 +95,7 @@ def with_earlier(batch: Batch, earlier: Mapping[str, Earlier] | None) -> Batch:
         return batch
     some = next(iter(earlier.values()))
     unknown = Earlier(np.nan * some.optima, np.nan * some.limits, np.nan, False, some.shuffle)
-    rows = [earlier.get(layout.region, unknown) for layout in batch.layouts]
-    optima, limits, *rest = map(np.array, zip(*rows, strict=True))
+    found = stack([earlier.get(layout.region, unknown) for layout in batch.layouts])
     with np.errstate(invalid="ignore"):
-        return batch.replace(earlier=Earlier(batch.coordinates(optima), batch.coordinates(limits), *rest))
+        optima, limits = batch.coordinates(found.optima), batch.coordinates(found.limits)
+    return batch.replace(earlier=found._replace(optima=optima, limits=limits))
